@@ -1,0 +1,11 @@
+"""Dense, slow and literal reference values for the tests.
+
+Energies come from exact four-index integrals and full diagonalisation, gradients from finite differences
+of energies, and couplings from finite differences of many-electron overlaps. The package uses NumPy, SciPy
+and PySCF alone, so that it shares no code with the library it checks. Atomic units throughout.
+"""
+
+from oracle.driver import Derivatives, along, energies
+from oracle.job import Job
+
+__all__ = ["Derivatives", "Job", "along", "energies"]

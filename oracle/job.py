@@ -1,0 +1,71 @@
+"""What to calculate."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+METHODS = ("ks", "hh-tda", "pp-tda", "tda", "double-hybrid")
+
+
+@dataclass(frozen=True)
+class Job:
+    """A molecule and a method.
+
+    Attributes:
+        symbols: element symbols.
+        bohr: (natom, 3) positions in bohr.
+        basis: anything PySCF takes. A named basis brings its effective core potentials.
+        method: one of `METHODS`.
+        xc: a functional as PySCF spells it, "hf" or "b2plyp".
+        nstates: the number of states S. Singlets include S0 at index 0; triplets list only triplets.
+        charge: that of the N-electron molecule, whatever the method's reference holds.
+        cartesian: Cartesian rather than spherical basis functions.
+        spin: "singlet" or "triplet" (the M_s = 0 component).
+        kernel: "functional" (the default of hh-TDA) or "coulomb" (the default of pp-TDA).
+        grid_level: the level of PySCF's atomic grids.
+        frozen_core: spatial orbitals left out of a double hybrid's second-order terms.
+        c_os, c_ss: the scales of opposite-spin and same-spin doubles. Each replaces the functional's c,
+            and defaults to it.
+    """
+
+    symbols: Sequence[str]
+    bohr: ArrayLike
+    basis: Any
+    method: str
+    xc: str = "hf"
+    nstates: int = 1
+    charge: int = 0
+    cartesian: bool = False
+    spin: str = "singlet"
+    kernel: str | None = None
+    grid_level: int = 3
+    frozen_core: int = 0
+    c_os: float | None = None
+    c_ss: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.method not in METHODS:
+            raise ValueError(f"method must be one of {METHODS}, not {self.method!r}")
+        if self.spin not in ("singlet", "triplet"):
+            raise ValueError(f"spin must be 'singlet' or 'triplet', not {self.spin!r}")
+        if self.kernel not in (None, "functional", "coulomb"):
+            raise ValueError(f"kernel must be 'functional' or 'coulomb', not {self.kernel!r}")
+        if np.shape(self.bohr) != (len(self.symbols), 3):
+            raise ValueError(f"bohr must have shape ({len(self.symbols)}, 3), not {np.shape(self.bohr)}")
+        if self.nstates < 1:
+            raise ValueError("nstates must be at least 1")
+        if self.method == "ks" and (self.nstates, self.spin) != (1, "singlet"):
+            raise ValueError("method 'ks' has one state, a singlet")
+
+    @property
+    def parity(self) -> int:
+        """The sign that the amplitudes take when α and β are exchanged: +1 for singlets, -1 for triplets."""
+        return 1 if self.spin == "singlet" else -1
+
+    @property
+    def reference_charge(self) -> int:
+        """The charge of the SCF reference, which has N + 2 electrons in hh-TDA and N - 2 in pp-TDA."""
+        return self.charge + {"hh-tda": -2, "pp-tda": 2}.get(self.method, 0)

@@ -1,0 +1,58 @@
+"""The closed-shell reference at one geometry, and exact integrals over its orbitals."""
+
+from functools import cached_property
+
+import numpy as np
+from pyscf import ao2mo, dft
+
+from oracle.arrays import Array
+from oracle.job import Job
+from oracle.scf import build_mean_field, converge
+
+
+class Reference:
+    """A converged determinant: `energy`, `levels` (N,) and canonical `orbitals` (N, N), occupied first."""
+
+    def __init__(self, job: Job, density_guess: Array | None = None) -> None:
+        self.mean_field = build_mean_field(job)
+        self.mol = self.mean_field.mol
+        self.nocc: int = self.mol.nelectron // 2
+        self.energy, self.levels, self.orbitals = converge(self.mean_field, density_guess)
+        self.occupied: Array = self.orbitals[:, : self.nocc]
+        self.virtual: Array = self.orbitals[:, self.nocc :]
+        self.density: Array = 2 * self.occupied @ self.occupied.T
+
+    @property
+    def is_kohn_sham(self) -> bool:
+        return isinstance(self.mean_field, dft.KohnShamDFT)
+
+    @property
+    def exact_exchange(self) -> tuple[float, float, float]:
+        """The fractions a_sr and a_lr, and the range parameter ω in 1/bohr."""
+        if not self.is_kohn_sham:
+            return 1.0, 1.0, 0.0
+        omega, long_range, short_range = self.mean_field._numint.rsh_and_hybrid_coeff(self.mean_field.xc)
+        return short_range, long_range if omega else short_range, omega
+
+    def coulomb_integrals(self, p: Array, q: Array, r: Array, s: Array) -> Array:
+        """(pq|rs) over 1/r, for four blocks of orbitals, each (N, n)."""
+        return _transform(self._packed_integrals, p, q, r, s)
+
+    def exchange_integrals(self, p: Array, q: Array, r: Array, s: Array) -> Array:
+        """(pq|rs) over the functional's exchange operator, a_sr / r + (a_lr - a_sr) erf(ωr) / r."""
+        short_range, long_range, omega = self.exact_exchange
+        packed = short_range * self._packed_integrals
+        if omega:
+            with self.mol.with_range_coulomb(omega):
+                packed += (long_range - short_range) * self.mol.intor("int2e", aosym="s8")
+        return _transform(packed, p, q, r, s)
+
+    @cached_property
+    def _packed_integrals(self) -> Array:
+        stored = self.mean_field._eri
+        return np.asarray(self.mol.intor("int2e", aosym="s8") if stored is None else stored)
+
+
+def _transform(packed: Array, *blocks: Array) -> Array:
+    shape = [block.shape[1] for block in blocks]
+    return np.asarray(ao2mo.general(packed, blocks, compact=False)).reshape(shape)

@@ -1,0 +1,66 @@
+"""The zeroth-order states of any method at one geometry, and their overlaps with those at another."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from pyscf import gto
+
+from oracle.arrays import Array, contract
+from oracle.job import Job
+from oracle.overlaps import hole_pair_overlap, particle_pair_overlap, singles_overlap
+from oracle.pairs import pair_roots
+from oracle.reference import Reference
+from oracle.singles import singles_roots
+
+ETFS = ("none", "overlap")
+
+
+@dataclass(frozen=True)
+class States:
+    """Eigenvalues `roots` (S,), measured from the reference's energy, and their `amplitudes` (S, m, n)."""
+
+    job: Job
+    reference: Reference
+    roots: Array
+    amplitudes: Array
+
+    @property
+    def energies(self) -> Array:
+        return self.reference.energy + self.roots
+
+    def with_signs_of(self, values: Array) -> "States":
+        """The same states, with each one negated where `values` (S,) is negative."""
+        return replace(self, amplitudes=np.where(values < 0, -1, 1)[:, None, None] * self.amplitudes)
+
+
+def solve(job: Job, density_guess: Array | None = None) -> States:
+    """The job's states, with signs that do not depend on the phases that the orbitals happen to get."""
+    reference = Reference(job, density_guess)
+    occupied, virtual = reference.occupied, reference.virtual
+    if job.method in ("hh-tda", "pp-tda"):
+        roots, amplitudes = pair_roots(job, reference)
+        left = right = occupied if job.method == "hh-tda" else virtual
+    else:
+        roots, amplitudes = singles_roots(job, reference)
+        left, right = occupied, virtual
+    # No symmetry makes a state orthogonal to a random matrix over atomic orbitals.
+    probe = np.random.default_rng(0).normal(size=reference.density.shape)
+    projections = contract("Ipq,pq->I", amplitudes, left.T @ probe @ right)
+    return States(job, reference, roots, amplitudes).with_signs_of(projections)
+
+
+def orbital_overlap(bra: Reference, ket: Reference, etf: str) -> Array:
+    """⟨p(R)|q(R')⟩, (N, N). For etf "overlap", the atomic orbitals' ⟨μ(R)|μ'(R')⟩ is symmetrised first."""
+    cross = gto.intor_cross("int1e_ovlp", bra.mol, ket.mol)
+    cross = {"none": cross, "overlap": (cross + cross.T) / 2}[etf]
+    return np.asarray(bra.orbitals.T @ cross @ ket.orbitals)
+
+
+def state_overlap(bra: States, ket: States, etf: str) -> Array:
+    """⟨Ψ_I(R)|Ψ_J(R')⟩, (S, S)."""
+    s, nocc = orbital_overlap(bra.reference, ket.reference, etf), bra.reference.nocc
+    if bra.job.method == "hh-tda":
+        return hole_pair_overlap(bra.amplitudes, ket.amplitudes, s, nocc)
+    if bra.job.method == "pp-tda":
+        return particle_pair_overlap(bra.amplitudes, ket.amplitudes, s, nocc)
+    return singles_overlap(bra.amplitudes, ket.amplitudes, s, nocc, bra.job.parity)
