@@ -6,8 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from oracle.arrays import Array
+from oracle.doubles import correct, spin_scales
+from oracle.doubles_couplings import one_sided_terms, split_dd
 from oracle.job import Job
-from oracle.states import ETFS, solve, state_overlap
+from oracle.states import ETFS, States, solve, state_overlap
 from oracle.stencil import derivative, displaced_states
 
 
@@ -20,29 +22,49 @@ class Derivatives:
         gradients: (S,) dE_I/dx.
         couplings: ⟨Ψ_I|dΨ_J/dx⟩, (S, S), for etf "none" and "overlap". Each state has one arbitrary sign,
             which is the same in every matrix and for every direction.
-        doubles: a double hybrid's one-sided terms; empty for other methods.
+        doubles: a double hybrid's one-sided terms "sd", "ds", "dd_amplitude" and "dd_orbital", each (S, S),
+            for etf "none". They are unscaled sums over the spin blocks whose scale is not zero.
+        doubles_by_spin: the same terms for each spin block, "os" and "ss". Both are empty for other methods.
     """
 
     energies: Array
     gradients: Array
     couplings: dict[str, Array]
     doubles: dict[str, Array] = field(default_factory=dict)
+    doubles_by_spin: dict[str, dict[str, Array]] = field(default_factory=dict)
 
 
 def energies(job: Job) -> Array:
     """Total energies in hartree, (S,)."""
-    if job.method == "double-hybrid":
-        raise NotImplementedError(job.method)
-    return solve(job).energies
+    states = solve(job)
+    return correct(states).energies if job.method == "double-hybrid" else states.energies
 
 
 def along(job: Job, direction: ArrayLike, step: float = 1e-3) -> Derivatives:
     """Differentiate along `direction` (natom, 3), which is not normalised, in steps of `step` times it."""
     if np.shape(direction) != np.shape(job.bohr):
         raise ValueError(f"direction must have shape {np.shape(job.bohr)}, not {np.shape(direction)}")
-    if job.method == "double-hybrid":
-        raise NotImplementedError(job.method)
     centre = solve(job)
     points = displaced_states(centre, step * np.asarray(direction, dtype=float))
     couplings = {etf: derivative((state_overlap(centre, ket, etf) for ket in points), step) for etf in ETFS}
+    if job.method == "double-hybrid":
+        return _with_doubles(centre, points, step, couplings)
     return Derivatives(centre.energies, derivative((ket.energies for ket in points), step), couplings)
+
+
+def _with_doubles(
+    tda_centre: States, tda_points: list[States], step: float, tda_couplings: dict[str, Array]
+) -> Derivatives:
+    """d = d_TDA + Σ c (d⁽ᴰ⁾ - d⁽ᴰ⁾ᵀ) / 2 over the spin blocks, with d⁽ᴰ⁾ = sd + ds + dd and c their scale."""
+    centre, points = correct(tda_centre), [correct(states) for states in tda_points]
+    couplings, by_spin = dict(tda_couplings), {}
+    for block, scale in spin_scales(tda_centre.job).items():
+        terms = {etf: one_sided_terms(centre, points, step, block, etf) for etf in ETFS}
+        for etf in ETFS:
+            one_sided = terms[etf]["sd"] + terms[etf]["ds"] + terms[etf]["dd"]
+            couplings[etf] = couplings[etf] + scale * (one_sided - one_sided.T) / 2
+        by_spin[block] = {name: terms["none"][name] for name in ("sd", "ds")}
+        by_spin[block] |= split_dd(centre, points, step, block)
+    doubles: dict[str, Array] = {name: by_spin["os"][name] + by_spin["ss"][name] for name in by_spin["os"]}
+    gradients = derivative((point.energies for point in points), step)
+    return Derivatives(centre.energies, gradients, couplings, doubles, by_spin)
