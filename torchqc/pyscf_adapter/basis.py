@@ -1,0 +1,197 @@
+"""A Gaussian basis placed on nuclei, and libcint's one-electron integrals over it."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from pyscf import gto
+
+from torchqc.arrays import Array, Indices
+from torchqc.errors import InputError
+from torchqc.pyscf_adapter.elements import occupied_shells
+
+BasisName = str | Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Shell:
+    """One contracted radial function Σ c exp(−α r²) on an atom, with its angular momentum."""
+
+    atom: int
+    momentum: int
+    exponents: Array
+    coefficients: Array
+
+
+class Basis:
+    """An immutable basis at one geometry. Functions are ordered and normalised as in PySCF."""
+
+    def __init__(self, mole: Any) -> None:
+        self.mole = mole
+
+    @classmethod
+    def build(cls, symbols: Sequence[str], positions: Array, name: BasisName, cartesian: bool) -> Basis:
+        """Load `name` for each element, with the core potential that it was made for."""
+        chosen = {symbol: _entry_for(name, symbol) for symbol in dict.fromkeys(symbols)}
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # PySCF warns before it raises for a missing entry
+            shells = {symbol: _load_shells(entry, symbol) for symbol, entry in chosen.items()}
+            cores = {symbol: _load_core_potential(entry, symbol) for symbol, entry in chosen.items()}
+        ecp = {symbol: core for symbol, core in cores.items() if core}
+        return cls(_mole(symbols, positions, basis=shells, ecp=ecp, cart=cartesian))
+
+    @classmethod
+    def from_pyscf(cls, mole: Any) -> Basis:
+        """Copy a PySCF molecule's own basis and core potentials."""
+        if hasattr(mole, "lattice_vectors"):
+            raise InputError("periodic cells are not supported: give a molecule")
+        if not isinstance(mole, gto.Mole) or not mole.natm:
+            raise InputError("from_pyscf takes a built pyscf.gto.Mole")
+        if mole.spin:
+            raise InputError(f"the molecule has spin={mole.spin}, but torchqc needs a closed shell")
+        if mole.nucmod or mole.pseudo or mole.omega or not mole.atom_charges().all():
+            raise InputError("ghost atoms, finite nuclei, GTH potentials and mol.omega are not supported")
+        return cls(mole.copy())
+
+    def moved(self, positions: Array) -> Basis:
+        mole = self._private()
+        mole._env[mole._atm[:, gto.PTR_COORD, None] + np.arange(3)] = positions
+        mole._atom = [(label, list(xyz)) for (label, _), xyz in zip(mole._atom, positions, strict=True)]
+        return Basis(mole)
+
+    @cached_property
+    def positions(self) -> Array:
+        return np.array(self.mole.atom_coords())
+
+    @cached_property
+    def symbols(self) -> tuple[str, ...]:
+        return tuple(self.mole.elements)
+
+    @cached_property
+    def charges(self) -> Array:
+        """Nuclear charges, less the electrons inside each core potential."""
+        return np.array(self.mole.atom_charges(), dtype=float)
+
+    @cached_property
+    def shell_starts(self) -> Indices:
+        """The first function of each of libcint's shells, and the total at the end."""
+        return np.array(self.mole.ao_loc_nr(), dtype=np.int64)
+
+    @cached_property
+    def shell_atoms(self) -> Indices:
+        return np.array(self.mole._bas[:, gto.ATOM_OF], dtype=np.int64)
+
+    @cached_property
+    def function_atoms(self) -> Indices:
+        return np.repeat(self.shell_atoms, np.diff(self.shell_starts))
+
+    @property
+    def size(self) -> int:
+        return int(self.shell_starts[-1])
+
+    @property
+    def natom(self) -> int:
+        return int(self.mole.natm)
+
+    @property
+    def cartesian(self) -> bool:
+        return bool(self.mole.cart)
+
+    @property
+    def core_potential_atoms(self) -> list[int]:
+        return sorted({int(row[gto.ATOM_OF]) for row in self.mole._ecpbas})
+
+    def shells(self) -> Iterator[Shell]:
+        """Each radial function, in the order of the basis. A general contraction gives several."""
+        for index, (atom, momentum) in enumerate(self.mole._bas[:, [gto.ATOM_OF, gto.ANG_OF]]):
+            exponents = self.mole.bas_exp(index)
+            for column in self.mole._libcint_ctr_coeff(index).T:
+                yield Shell(int(atom), int(momentum), exponents[column != 0], column[column != 0])
+
+    def same_functions(self, other: Basis) -> bool:
+        """Whether the two differ only in where their atoms are."""
+
+        def describe(basis: Basis) -> Any:
+            shells = [
+                (s.atom, s.momentum, s.exponents.tolist(), s.coefficients.tolist()) for s in basis.shells()
+            ]
+            return basis.symbols, basis.cartesian, shells
+
+        return self is other or bool(describe(self) == describe(other))
+
+    def angular_parts(self, momentum: int) -> Array:
+        """Each function of a shell as a column of coefficients of xx, xy, xz, yy, …"""
+        if self.cartesian and momentum > 1:
+            return np.eye((momentum + 1) * (momentum + 2) // 2)
+        return np.array(gto.cart2sph(momentum))
+
+    def integral(self, name: str, **options: Any) -> Array:
+        """One of libcint's one-electron integrals, such as `int1e_ovlp`, about the coordinate origin."""
+        mole = self._private()
+        mole.set_common_origin((0, 0, 0))
+        return np.array(mole.intor(name, **options))
+
+    def integral_at_nucleus(self, name: str, atom: int) -> Array:
+        """An integral whose operator sits on one nucleus, such as `int1e_iprinv`."""
+        mole = self._private()
+        with mole.with_rinv_at_nucleus(atom):
+            return np.array(mole.intor(name))
+
+    def integral_with(self, name: str, ket: Basis) -> Array:
+        """An integral between this basis and another."""
+        return np.array(gto.intor_cross(name, self.mole, ket.mole))
+
+    def free_atom_orbitals(self) -> tuple[Array, Array]:
+        """Overlaps (N, M) of the basis with the free atoms' occupied orbitals, and their occupations."""
+        overlaps, occupations = [], []
+        for atom, symbol in enumerate(self.symbols):
+            shells, electrons = occupied_shells(symbol, self.mole.atom_nelec_core(atom))
+            if shells:
+                free = _mole([symbol], self.positions[[atom]], basis={symbol: shells})
+                overlaps.append(gto.intor_cross("int1e_ovlp", self.mole, free))
+                occupations.append(electrons)
+        return np.hstack(overlaps), np.concatenate(occupations)
+
+    def _private(self) -> Any:
+        """A copy for calls that write into libcint's environment, so that threads can share the basis."""
+        mole = self.mole.copy(deep=False)
+        mole._env = mole._env.copy()
+        return mole
+
+
+def _mole(symbols: Sequence[str], positions: Array, **options: Any) -> Any:
+    atoms = list(zip(symbols, positions.tolist(), strict=True))
+    return gto.M(atom=atoms, unit="bohr", spin=None, verbose=0, parse_arg=False, dump_input=False, **options)
+
+
+def _entry_for(name: BasisName, symbol: str) -> Any:
+    if isinstance(name, str):
+        return name
+    if not isinstance(name, Mapping):
+        raise InputError(f"basis must be a name, or a mapping from elements to names or shells, not {name!r}")
+    if symbol not in name and "default" not in name:
+        raise InputError(f"the basis has no entry for {symbol}")
+    return name.get(symbol, name.get("default"))
+
+
+def _load_shells(entry: Any, symbol: str) -> Any:
+    try:
+        return gto.format_basis({symbol: entry})[symbol]
+    except Exception as error:  # PySCF's parsers raise many kinds
+        raise InputError(f"basis {entry!r} is unknown, or has no functions for {symbol}") from error
+
+
+def _load_core_potential(entry: Any, symbol: str) -> Any:
+    names = [part for part in ([entry] if isinstance(entry, str) else entry) if isinstance(part, str)]
+    for name in names:
+        try:
+            # A prefix or suffix that recontracts the basis leaves its core potential as it is.
+            return gto.basis.load_ecp(name.lower().removeprefix("unc").split("@")[0], symbol)
+        except Exception:  # no file of core potentials goes by this name
+            continue
+    return None

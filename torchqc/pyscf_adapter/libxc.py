@@ -1,0 +1,80 @@
+"""A libxc functional: its exact-exchange fractions, and derivatives of its energy density."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+from pyscf.dft import libxc
+
+from torchqc.arrays import Array
+from torchqc.errors import InputError, UnsupportedError
+
+_VARIABLES = {"HF": 0, "LDA": 1, "GGA": 4, "MGGA": 5}
+# libxc holds only the semilocal part of these, so the name promises more than would be computed.
+_DISPERSION = re.compile(r"[-_](D[234]?(BJ|ZERO|M|OP)*(\(.*\))?|3C)$|B97[XM]?D\d?$")
+
+
+@dataclass(frozen=True)
+class Functional:
+    """Semilocal terms, plus the exchange operator a_sr K + (a_lr − a_sr) K_LR(ω).
+
+    `variables` counts the density variables at a point, taken from (ρ, ∂xρ, ∂yρ, ∂zρ, τ):
+    0 for Hartree–Fock, 1 for an LDA, 4 for a GGA and 5 for a meta-GGA.
+    """
+
+    code: str
+    variables: int
+    short_range: float
+    long_range: float
+    omega: float
+
+    @classmethod
+    def named(cls, name: str) -> "Functional":
+        if not isinstance(name, str) or not name.strip(" ,"):
+            raise InputError(f"xc must be the name of a functional, or 'hf', not {name!r}")
+        code = name.strip().replace("ω", "w").upper()
+        if _DISPERSION.search(code):
+            raise InputError(
+                f"functional {name!r} has a dispersion correction, which torchqc does not compute"
+            )
+        try:
+            variables = _VARIABLES[libxc.xc_type(code)]
+            omega, long_range, difference = libxc.rsh_coeff(code)
+            short_range = long_range + difference if omega else libxc.hybrid_coeff(code)
+        except Exception as error:  # PySCF's parser raises many kinds
+            raise InputError(f"functional {name!r} is unknown, or libxc cannot evaluate it") from error
+        if libxc.is_nlc(code):
+            raise InputError(
+                f"functional {name!r} has nonlocal (VV10) correlation, which torchqc does not compute"
+            )
+        if libxc.needs_laplacian(code):
+            raise InputError(
+                f"functional {name!r} needs the density's Laplacian, which torchqc does not compute"
+            )
+        if omega < 0:
+            raise InputError(f"functional {name!r} has a negative range parameter")
+        return cls(
+            code, variables, float(short_range), float(long_range if omega else short_range), float(omega)
+        )
+
+    def energy_and_potential(self, density: Array) -> tuple[Array, Array]:
+        """The energy per volume f (G,) and ∂f/∂u (variables, G), at the variables u of a closed shell."""
+        raw = libxc.eval_xc1(self.code, density, spin=0, deriv=1)
+        kind = libxc.xc_type(self.code)
+        return raw[0] * density[0], libxc.xc_deriv.transform_xc(density, raw, kind, 0, 1)
+
+    def derivative(self, density: Array, spin: tuple[bool, ...]) -> Array:
+        """∂ᵏf/∂u₁…∂u_k at a closed-shell density, of shape (variables,) * k + (G,).
+
+        `spin` has one flag for each u: False for the total α + β, True for the difference α − β.
+        """
+        order = len(spin)
+        if order > libxc.max_deriv_order(self.code):
+            raise UnsupportedError(f"libxc has no derivative of order {order} for {self.code}")
+        if not any(spin):
+            return np.asarray(libxc.eval_xc_eff(self.code, density, deriv=order, spin=0))
+        tensor = libxc.eval_xc_eff(self.code, np.stack([density / 2] * 2), deriv=order, spin=1)
+        for axis, difference in enumerate(spin):
+            alpha, beta = np.moveaxis(tensor, axis, 0)
+            tensor = (alpha - beta if difference else alpha + beta) / 2
+        return np.asarray(tensor)

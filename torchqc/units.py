@@ -1,0 +1,4 @@
+"""Conversions from atomic units (CODATA 2018)."""
+
+ANGSTROM_PER_BOHR = 0.529177210903
+EV_PER_HARTREE = 27.211386245988
