@@ -1,0 +1,1 @@
+"""The numerical work behind the nodes, on NumPy arrays. Nothing here knows about autograd."""
