@@ -1,0 +1,1 @@
+"""Iterative solvers on plain tensors. They see only the operators they are given, and are never taped."""

@@ -1,0 +1,101 @@
+"""Symmetric linear equations, with all right-hand sides in one subspace."""
+
+import logging
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchqc.errors import ConvergenceError
+from torchqc.solvers.subspace import Operator, Subspace, deflate, metric, norms
+
+logger = logging.getLogger(__name__)
+
+MAX_ITERATIONS = 200
+_MAX_REFINEMENTS = 12
+_FIRST_GAIN = 1e-3  # no cheap operator is worth solving further than this before it has been corrected
+_SMALLEST_DENOMINATOR = 0.05
+
+
+def precondition(residuals: Tensor, diagonal: Tensor, shifts: Tensor) -> Tensor:
+    """Residuals over |diagonal − shift σ|, which is kept positive so that every step is a descent."""
+
+    def denominator(sign: int) -> Tensor:
+        return (diagonal - sign * shifts[:, None, None]).abs().clamp_min(_SMALLEST_DENOMINATOR)
+
+    even = (residuals + metric(residuals)) / 2
+    return even / denominator(1) + (residuals - even) / denominator(-1)
+
+
+def solve_linear(
+    name: str,
+    approximate: Operator,
+    true_residual: Callable[[Tensor], Tensor],
+    right: Tensor,
+    diagonal: Tensor,
+    scales: Tensor,
+    tolerance: float,
+    *,
+    exact: bool,
+    shifts: Tensor | None = None,
+    roots: Tensor | None = None,
+) -> Tensor:
+    """x (count, blocks, n) with ‖true_residual(x)‖ ≤ tolerance · scale for each right-hand side.
+
+    The equations are close to (approximate − shift σ) x = right, and are those if `exact`. The cheap ones
+    are solved, and their right-hand side is corrected by the true residual, until that is small. The
+    last call of `true_residual` is at the solution. The solution has no part along `roots`.
+    """
+    space = Subspace(approximate, right)
+    shifts = right.new_zeros(len(right)) if shifts is None else shifts
+    goal = tolerance / 2 if exact else max(tolerance / 2, _FIRST_GAIN)
+    worst = float("inf")
+    for _ in range(_MAX_REFINEMENTS):
+        solution, left_over = _iterate(name, space, right, diagonal, scales * goal, shifts, roots)
+        residual = true_residual(solution)
+        previous, worst = worst, float((norms(residual) / scales).max())
+        logger.debug("%s: true residual %.1e", name, worst)
+        if worst <= tolerance:
+            return solution
+        if not worst < 0.9 * previous:
+            break
+        right = right + residual - left_over
+        goal = max(tolerance / 2, worst * _FIRST_GAIN)
+    remedy = "The reference or the state may be nearly unstable or degenerate; check it, or raise conv_tol."
+    raise ConvergenceError(name, worst, tolerance, remedy)
+
+
+def _iterate(
+    name: str,
+    space: Subspace,
+    right: Tensor,
+    diagonal: Tensor,
+    goals: Tensor,
+    shifts: Tensor,
+    roots: Tensor | None,
+) -> tuple[Tensor, Tensor]:
+    """The Galerkin solution and its residual, once that meets the goals or stops improving."""
+    for iteration in range(MAX_ITERATIONS):
+        solution, images = space.expand(_coefficients(space, right, shifts))
+        residual = right - images + shifts[:, None, None] * metric(solution)
+        if roots is not None:
+            residual = deflate(residual, metric(roots))
+        active = norms(residual) > goals
+        logger.debug("%s: iteration %d, %d equations left", name, iteration, int(active.sum()))
+        steps = precondition(residual[active], diagonal, shifts[active])
+        if not space.extend(steps if roots is None else deflate(steps, roots)):
+            break
+    return solution, residual
+
+
+def _coefficients(space: Subspace, right: Tensor, shifts: Tensor) -> list[Tensor]:
+    matrices, coupling = space.matrices(), space.coupling()
+    matrix, sizes = torch.block_diag(*matrices), [len(part) for part in matrices]
+    if len(matrices) == 2:
+        coupling = torch.block_diag(coupling, coupling.T).roll(sizes[0], dims=1)
+    projected = torch.cat([right[:, block] @ basis.T for block, basis in enumerate(space.bases)], dim=1)
+    out = torch.empty_like(projected)
+    for shift in shifts.unique():
+        same = shifts == shift
+        out[same] = torch.linalg.solve_ex(matrix - shift * coupling, projected[same].T).result.T
+    return list(out.nan_to_num(0, 0, 0).split(sizes, dim=1))

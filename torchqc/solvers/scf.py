@@ -1,0 +1,144 @@
+"""Iteration to a closed-shell self-consistent field."""
+
+import logging
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchqc.errors import ConvergenceError, InputError
+
+logger = logging.getLogger(__name__)
+
+# The plain iteration first. A level shift is slower, but holds nearly degenerate frontier orbitals apart.
+ATTEMPTS = ((0.0, 60), (0.3, 150), (1.0, 300))  # (level shift in hartree, iterations)
+_HISTORY = 12
+_FIRST_CHECK = 1e-3
+_SMALLEST_OVERLAP = 1e-10
+
+Field = Callable[[Tensor], tuple[Tensor, Tensor]]  # P → the electrons' interaction energy and its derivative
+
+
+@dataclass(frozen=True)
+class Solution:
+    """`orbitals` (N, N) diagonalise the occupied and the virtual block of `fock`."""
+
+    energy: Tensor
+    density: Tensor
+    fock: Tensor
+    orbitals: Tensor
+    occupied: int
+    iterations: int
+
+
+def solve_scf(
+    core: Tensor,
+    overlap: Tensor,
+    occupied: int,
+    guess: Tensor,
+    tolerance: float,
+    cheap: Field,
+    correction: Field,
+) -> Solution:
+    """Converge the norm of the Fock operator's occupied–virtual block to `tolerance`.
+
+    The true field is `cheap` + `correction`. The correction is costly but changes slowly, so it is held
+    fixed between checks. Only a check can end the iteration.
+    """
+    iteration = _Iteration(core, overlap, occupied, cheap, correction)
+    for level_shift, limit in ATTEMPTS:
+        if level_shift:
+            logger.info("SCF: starting again with a level shift of %g hartree", level_shift)
+        if solution := iteration.run(guess, tolerance, level_shift, limit):
+            return solution
+        guess = iteration.lowest[1]
+    remedy = (
+        "The reference may be open-shell in nature: check the geometry and the charge, start from a nearby "
+        "geometry with previous=, or raise conv_tol."
+    )
+    raise ConvergenceError("SCF", iteration.residual, tolerance, remedy)
+
+
+def orthonormaliser(overlap: Tensor) -> Tensor:
+    """S^(−1/2)."""
+    values, vectors = torch.linalg.eigh(overlap)
+    if values[0] < _SMALLEST_OVERLAP:
+        raise InputError(
+            f"the basis is linearly dependent at this geometry (overlap eigenvalue {values[0]:.1e}): "
+            "use fewer diffuse functions"
+        )
+    inverse_root: Tensor = vectors * values.rsqrt() @ vectors.T
+    return inverse_root
+
+
+class _Iteration:
+    """Pulay's extrapolation, in the symmetrically orthonormalised basis."""
+
+    def __init__(self, core: Tensor, overlap: Tensor, occupied: int, cheap: Field, correction: Field) -> None:
+        self.core, self.occupied, self.cheap, self.correction = core, occupied, cheap, correction
+        self.frame = orthonormaliser(overlap)
+        self.count, self.residual = 0, float("inf")
+        self.lowest = (float("inf"), core)
+
+    def run(self, guess: Tensor, tolerance: float, level_shift: float, limit: int) -> Solution | None:
+        frame, held = self.frame, torch.zeros_like(self.core)
+        history: deque[tuple[Tensor, Tensor]] = deque(maxlen=_HISTORY)
+        mixed, check = frame @ (self.core + self.cheap(guess)[1]) @ frame, max(_FIRST_CHECK, tolerance)
+        if level_shift:
+            root = torch.linalg.inv(frame)
+            mixed = mixed - level_shift * root @ guess @ root / 2
+        for _ in range(limit):
+            self.count += 1
+            vectors = torch.linalg.eigh(mixed)[1]
+            filled = vectors[:, : self.occupied]
+            projector, orbitals = filled @ filled.T, frame @ filled
+            density = 2 * orbitals @ orbitals.T
+            density = (density + density.T) / 2
+            interaction, potential = self.cheap(density)
+            energy, fock = interaction + (density * self.core).sum(), self.core + potential
+            self.lowest = min(self.lowest, (float(energy), density), key=lambda entry: entry[0])
+            history.append((frame @ fock @ frame, projector))
+            self.residual = float(_error(history[-1][0] + held, projector).norm())
+            if self.residual <= check:
+                extra_energy, extra = self.correction(density)
+                held = frame @ extra @ frame
+                self.residual = float(_error(history[-1][0] + held, projector).norm())
+                if self.residual <= tolerance:
+                    canonical = _canonical(frame @ vectors, fock + extra, self.occupied)
+                    return Solution(
+                        energy + extra_energy, density, fock + extra, canonical, self.occupied, self.count
+                    )
+                check = max(self.residual * 3e-3, tolerance * 0.8)
+            logger.debug("SCF: iteration %d, residual %.1e", self.count, self.residual)
+            mixed = _extrapolate([(matrix + held, past) for matrix, past in history], level_shift)
+        return None
+
+
+def _error(fock: Tensor, projector: Tensor) -> Tensor:
+    """The commutator, scaled so that its norm is that of the occupied–virtual block."""
+    product = fock @ projector
+    return (product - product.T) * 0.5**0.5
+
+
+def _extrapolate(history: list[tuple[Tensor, Tensor]], level_shift: float) -> Tensor:
+    """The combination of past Fock matrices, with weights that sum to one, of least error."""
+    errors = torch.stack([_error(fock, projector).flatten() for fock, projector in history])
+    matrices = torch.stack([fock - level_shift * projector for fock, projector in history])
+    differences = errors[:-1] - errors[-1]
+    lengths = differences.norm(dim=1).clamp_min(1e-300)
+    differences = differences / lengths[:, None]
+    inverse = torch.linalg.pinv(differences @ differences.T, rtol=1e-13, hermitian=True)
+    weights = -(inverse @ (differences @ errors[-1])) / lengths
+    return matrices[-1] + torch.einsum("k,kmn->mn", weights, matrices[:-1] - matrices[-1])
+
+
+def _canonical(orbitals: Tensor, fock: Tensor, occupied: int) -> Tensor:
+    """Diagonalise each block alone, which leaves the density as it is, and make signs reproducible."""
+    blocks = orbitals[:, :occupied], orbitals[:, occupied:]
+    orbitals = torch.cat([block @ torch.linalg.eigh(block.T @ fock @ block)[1] for block in blocks], dim=1)
+    # A slight slope decides between coefficients that symmetry makes equal.
+    slope = torch.linspace(1, 0.99, len(orbitals), dtype=orbitals.dtype, device=orbitals.device)
+    leading = (orbitals.abs() * slope[:, None]).argmax(0, keepdim=True)
+    return orbitals * orbitals.gather(0, leading).sign()
