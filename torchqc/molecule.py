@@ -1,0 +1,156 @@
+"""Nuclei, a charge and a basis set."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchqc.arrays import Array
+from torchqc.errors import InputError
+from torchqc.options import check_choice, check_integer
+from torchqc.pyscf_adapter.basis import Basis, BasisName
+from torchqc.units import ANGSTROM_PER_BOHR
+from torchqc.xyz import element_symbol, read_frames
+
+_COINCIDENT = 0.1  # bohr
+_FARTHEST = 1e6  # bohr; beyond this, differences of positions lose the digits that gradients need
+
+
+class Molecule:
+    """A closed-shell molecule. `positions` is (natom, 3), float64, in bohr, whatever `unit` it was given in.
+
+    `basis` is a name that PySCF knows, or a mapping from elements to names or to PySCF's lists of shells.
+    `charge` is that of the molecule itself, never of an N±2 reference.
+    """
+
+    def __init__(
+        self,
+        symbols: Sequence[str | int],
+        positions: Any,
+        unit: str = "bohr",
+        *,
+        basis: BasisName,
+        charge: int = 0,
+        cartesian: bool = False,
+    ) -> None:
+        if isinstance(symbols, str) or not len(symbols):
+            raise InputError(f"symbols must be a list with one element for each atom, not {symbols!r}")
+        elements = [element_symbol(symbol) for symbol in symbols]
+        unit = check_choice(
+            "unit", str(unit).lower().replace("å", "a").replace("ö", "o"), ("bohr", "angstrom")
+        )
+        bohr = _checked(positions, len(elements), 1 if unit == "bohr" else ANGSTROM_PER_BOHR)
+        self._adopt(Basis.build(elements, bohr, basis, bool(cartesian)), basis, charge)
+
+    def _adopt(self, basis: Basis, name: BasisName, charge: int) -> None:
+        self._basis, self._basis_name = basis, name
+        self._charge = check_integer("charge", charge)
+        self.positions: Tensor = torch.tensor(basis.positions, dtype=torch.float64, device="cpu")
+        if self.nelectron < 0:
+            raise InputError(f"a charge of {charge} takes away more electrons than the molecule has")
+        if self.nelectron % 2:
+            raise InputError(
+                f"the molecule has an odd number of electrons ({self.nelectron}) at charge {charge}, "
+                "but torchqc needs a closed shell"
+            )
+
+    @classmethod
+    def from_xyz(
+        cls,
+        path: str | PathLike[str],
+        basis: BasisName,
+        *,
+        charge: int = 0,
+        cartesian: bool = False,
+        unit: str = "angstrom",
+    ) -> Molecule:
+        """Read a file with one geometry."""
+        frames = read_frames(path)
+        if len(frames) > 1:
+            raise InputError(f"{path} holds {len(frames)} geometries, and a molecule takes one")
+        return cls(
+            frames[0].symbols, frames[0].positions, unit, basis=basis, charge=charge, cartesian=cartesian
+        )
+
+    @classmethod
+    def from_ase(cls, atoms: Any, basis: BasisName, *, charge: int = 0, cartesian: bool = False) -> Molecule:
+        """Take the elements and positions of an `ase.Atoms`."""
+        if atoms.pbc.any():
+            raise InputError("the atoms have a periodic cell, and torchqc handles only molecules")
+        symbols = atoms.get_chemical_symbols()
+        return cls(symbols, atoms.positions, "angstrom", basis=basis, charge=charge, cartesian=cartesian)
+
+    @classmethod
+    def from_pyscf(cls, mol: Any) -> Molecule:
+        """Take the geometry, charge, basis and core potentials of a `pyscf.gto.Mole`."""
+        basis, self = Basis.from_pyscf(mol), cls.__new__(cls)
+        _checked(basis.positions, basis.natom)
+        self._adopt(basis, mol.basis, round(basis.charges.sum()) - mol.nelectron)
+        return self
+
+    @property
+    def symbols(self) -> tuple[str, ...]:
+        return self._basis.symbols
+
+    @property
+    def basis(self) -> BasisName:
+        return self._basis_name
+
+    @property
+    def charge(self) -> int:
+        return self._charge
+
+    @property
+    def cartesian(self) -> bool:
+        return self._basis.cartesian
+
+    @property
+    def natom(self) -> int:
+        return self._basis.natom
+
+    @property
+    def nao(self) -> int:
+        """The number of basis functions."""
+        return self._basis.size
+
+    @property
+    def nelectron(self) -> int:
+        """The number of electrons, without those inside core potentials."""
+        return round(float(self._basis.charges.sum())) - self.charge
+
+    def __repr__(self) -> str:
+        counts = {symbol: self.symbols.count(symbol) for symbol in self.symbols}
+        formula = "".join(symbol + (str(count) if count > 1 else "") for symbol, count in counts.items())
+        basis = repr(self.basis) if isinstance(self.basis, str) else "custom"
+        return f"Molecule({formula}, basis={basis}, charge={self.charge})"
+
+    def _basis_at(self, positions: Array) -> Basis:
+        if positions.dtype != np.float64:
+            raise InputError(f"positions must be float64, not {positions.dtype}")
+        return self._basis.moved(_checked(positions, self.natom))
+
+
+def _checked(positions: Any, natom: int, per_bohr: float = 1) -> Array:
+    try:
+        values = positions.detach().cpu().numpy() if isinstance(positions, Tensor) else positions
+        bohr = np.array(values, dtype=float) / per_bohr
+    except (TypeError, ValueError) as error:
+        raise InputError(f"positions must be numbers in the shape ({natom}, 3)") from error
+    if bohr.shape != (natom, 3):
+        raise InputError(f"positions must have the shape ({natom}, 3), not {bohr.shape}")
+    if len(lost := np.flatnonzero(~(abs(bohr) < _FARTHEST).all(1))):
+        raise InputError(
+            f"atom {lost[0] + 1} has a coordinate that is not finite, or is beyond {_FARTHEST:g} bohr"
+        )
+    distances = np.linalg.norm(bohr[:, None] - bohr, axis=-1) + np.tri(natom)
+    if distances.min() < _COINCIDENT:
+        first, second = np.unravel_index(distances.argmin(), distances.shape)
+        raise InputError(
+            f"atoms {first + 1} and {second + 1} coincide: they are {distances.min():.2g} bohr apart"
+        )
+    return bohr

@@ -1,0 +1,84 @@
+"""The electrons' interaction in a Kohn–Sham determinant, composed from the J, K and V_xc nodes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchqc.ops.coulomb import COULOMB, coulomb
+from torchqc.ops.exchange import EXCHANGE, exchange
+from torchqc.ops.geometry import Link
+from torchqc.ops.xc import XC_ENERGY, XC_POTENTIAL, xc_energy, xc_potential, xc_response
+from torchqc.primitives.two_electron import TwoElectron
+from torchqc.primitives.xc import XCGrid
+
+Exchanges = Sequence[tuple[float, Link[TwoElectron]]]
+
+
+@dataclass(frozen=True)
+class MeanField:
+    """G(P) = J(P) − ½ Σ a K(P) + V_xc(P), for the total density P and the pairs (a, factor) in `exchanges`.
+
+    `coarse_grid` only speeds up iterations: every result is checked on `grid`.
+    """
+
+    factor: Link[TwoElectron]
+    exchanges: Exchanges = ()
+    grid: Link[XCGrid] | None = None
+    coarse_grid: Link[XCGrid] | None = None
+
+    def _cheap(self) -> "MeanField":
+        return self if self.coarse_grid is None else replace(self, grid=self.coarse_grid, coarse_grid=None)
+
+    def _factors(self) -> list[Link[TwoElectron]]:
+        return list(dict.fromkeys([self.factor, *(factor for _, factor in self.exchanges)]))
+
+    def energy_and_potential(self, density: Tensor) -> tuple[Tensor, Tensor]:
+        """The interaction energy, and G(P), its derivative by P."""
+        linear = coulomb(density, self.factor) - weighted_exchange(density, self.exchanges) / 2
+        energy, potential = _semilocal(density, self.grid)
+        return energy + (density * linear).sum() / 2, potential + linear
+
+    def response(self, density: Tensor, change: Tensor, spin: str = "singlet") -> Tensor:
+        """The change of G at P for changes (…, N, N) of P_α + P_β (singlet) or P_α − P_β (triplet)."""
+        result = -weighted_exchange(change, self.exchanges) / 2
+        if spin == "singlet":
+            result = result + coulomb(change, self.factor)
+        return result if self.grid is None else result + xc_response(density, change, self.grid, spin)
+
+    def _coarse_error(self, density: Tensor) -> tuple[Tensor, Tensor]:
+        """What `_cheap` lacks in the energy and the potential."""
+        fine, coarse = (_semilocal(density, field.grid) for field in (self, self._cheap()))
+        return fine[0] - coarse[0], fine[1] - coarse[1]
+
+    def _slots(self, density: Tensor) -> list[Tensor | None]:
+        """Placeholders for a node that holds this field inside it. `_pullback` gives their gradients."""
+        slots = list(self.factor.slots(COULOMB.form, density, density))
+        for _, factor in self.exchanges:
+            slots += factor.slots(EXCHANGE.form, density, density)
+        if self.grid is not None:
+            slots += self.grid.slots(XC_ENERGY, density, density.new_zeros(()))
+            slots += self.grid.slots(XC_POTENTIAL, density, density)
+        return slots
+
+    def _pullback(self, density: Tensor, energy_bar: Tensor, potential_bar: Tensor) -> list[Tensor]:
+        """The geometry terms of Ē E(P) + ⟨Ḡ, G(P)⟩ at fixed P."""
+        partner = potential_bar + energy_bar * density / 2
+        terms = [density, partner]
+        for fraction, _ in self.exchanges:
+            terms += [density, -fraction / 2 * partner]
+        return terms if self.grid is None else [*terms, density, energy_bar, density, potential_bar]
+
+
+def weighted_exchange(density: Tensor, exchanges: Exchanges) -> Tensor:
+    """Σ a K(P)."""
+    return sum(
+        (fraction * exchange(density, factor) for fraction, factor in exchanges), torch.zeros_like(density)
+    )
+
+
+def _semilocal(density: Tensor, grid: Link[XCGrid] | None) -> tuple[Tensor, Tensor]:
+    if grid is None:
+        return density.new_zeros(()), torch.zeros_like(density)
+    return xc_energy(density, grid), xc_potential(density, grid)

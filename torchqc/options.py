@@ -1,0 +1,44 @@
+"""Checks of users' options, each with an error that names the option."""
+
+import difflib
+import math
+from collections.abc import Sequence
+from numbers import Integral, Real
+
+from torchqc.errors import InputError
+from torchqc.pyscf_adapter.elements import GRID_LEVELS
+
+
+def check_choice(name: str, value: object, choices: Sequence[str]) -> str:
+    if isinstance(value, str) and value.lower() in choices:
+        return value.lower()
+    close = difflib.get_close_matches(str(value).lower(), choices, n=1)
+    hint = f" (did you mean {close[0]!r}?)" if close else ""
+    raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}{hint}")
+
+
+def check_integer(name: str, value: object, lowest: int | None = None, highest: int | None = None) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise InputError(f"{name} must be a whole number, not {value!r}")
+    number = int(value)
+    if (lowest is not None and number < lowest) or (highest is not None and number > highest):
+        allowed = f"at least {lowest}" if highest is None else f"from {lowest} to {highest}"
+        raise InputError(f"{name} must be {allowed}, not {number}")
+    return number
+
+
+def check_number(name: str, value: object, lowest: float, highest: float = math.inf) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise InputError(f"{name} must be a finite number, not {value!r}")
+    if not lowest <= float(value) <= highest:
+        allowed = f"at least {lowest:g}" if highest == math.inf else f"from {lowest:g} to {highest:g}"
+        raise InputError(f"{name} must be {allowed}, not {value!r}")
+    return float(value)
+
+
+def check_grid_level(level: object) -> int:
+    return check_integer("grid_level", level, GRID_LEVELS[0], GRID_LEVELS[-1])
+
+
+def check_spin(spin: object) -> str:
+    return check_choice("spin", spin, ("singlet", "triplet"))

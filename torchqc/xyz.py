@@ -1,0 +1,116 @@
+"""Reading xyz files as people and other programs save them."""
+
+import codecs
+import re
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+
+from torchqc.errors import InputError
+from torchqc.pyscf_adapter.elements import SYMBOLS
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([ed][+-]?[0-9]+)?", re.IGNORECASE)
+_COUNT = re.compile(r"[0-9]{1,9}")
+
+
+@dataclass(frozen=True)
+class Frame:
+    """Element symbols, and positions in the file's own unit."""
+
+    symbols: list[str]
+    positions: list[list[float]]
+
+
+def element_symbol(label: object) -> str:
+    """The element meant by `Cl`, `CL`, `cl`, a label such as `Cl2`, or an atomic number."""
+    text = str(label).strip()
+    if _COUNT.fullmatch(text) and 1 <= int(text) <= len(SYMBOLS):
+        return SYMBOLS[int(text) - 1]
+    match = re.fullmatch(r"([A-Za-z]{1,2})([-_]?[0-9]+)?", text)
+    if match and match[1].capitalize() in SYMBOLS:
+        return match[1].capitalize()
+    raise InputError(f"unknown element {text[:20]!r}")
+
+
+def read_frames(path: str | PathLike[str]) -> list[Frame]:
+    try:
+        data = Path(path).read_bytes()
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from error
+    try:
+        return parse_frames(_decode(data))
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _decode(data: bytes) -> str:
+    """Only the comment can hold text outside ASCII, so a byte that does not decode may be replaced."""
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and data[:2].count(0) == 1:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    return data.decode(encoding, errors="replace")
+
+
+def parse_frames(text: str) -> list[Frame]:
+    """Frames that each open with a count and a comment line, or one frame with neither."""
+    lines = list(enumerate(re.split(r"\r*\n|\r", text.rstrip().rstrip("\x1a")), start=1))
+    filled = [entry for entry in lines if entry[1].strip()]
+    if not filled:
+        raise InputError("the file is empty")
+    if not _COUNT.fullmatch(filled[0][1].strip()):
+        return [_frame(filled, "")]
+    frames, place = [], 0
+    while place < len(lines):
+        number, line = lines[place]
+        place += 1
+        if not line.strip():
+            continue
+        if not _COUNT.fullmatch(line.strip()):
+            raise InputError(
+                f"line {number}: expected the end, or an atom count; is the count above too small?"
+            )
+        count = int(line)
+        atoms = [entry for entry in lines[place + 1 : place + 1 + count] if entry[1].strip()]
+        if not count or len(atoms) < count:
+            raise InputError(f"line {number} gives {count} atoms, but {len(atoms)} follow the comment line")
+        frames.append(_frame(atoms, lines[place][1]))
+        place += 1 + count
+    return frames
+
+
+def _frame(lines: list[tuple[int, str]], comment: str) -> Frame:
+    species, first = _columns(comment)
+    symbols, positions = [], []
+    for number, line in lines:
+        cells = line.replace("−", "-").split()
+        if len(cells) < max(species + 1, first + 3):
+            raise InputError(
+                f"line {number}: expected an element and three coordinates, found {line.strip()[:60]!r}"
+            )
+        try:
+            symbols.append(element_symbol(cells[species]))
+        except InputError as error:
+            raise InputError(f"line {number}: {error}") from None
+        for cell in cells[first : first + 3]:
+            if not _NUMBER.fullmatch(cell):
+                raise InputError(f"line {number}: coordinate {cell[:30]!r} is not a finite number")
+        positions.append([float(cell.lower().replace("d", "e")) for cell in cells[first : first + 3]])
+    return Frame(symbols, positions)
+
+
+def _columns(comment: str) -> tuple[int, int]:
+    """The columns of the element and of x, which an extended-xyz comment may move."""
+    periodic = re.search(r"\bpbc\s*=\s*[\"'\[]?([TFtf][A-Za-z]*(?:[ ,]+[TFtf][A-Za-z]*){0,2})", comment)
+    if "T" in periodic[1].upper() if periodic else re.search(r"\bLattice\s*=", comment):
+        raise InputError("the comment line describes a periodic cell, and torchqc handles only molecules")
+    starts, column = {}, 0
+    if properties := re.search(r"\bProperties\s*=\s*\"?(\S+)", comment):
+        for name, width in re.findall(r"(\w+):[SRIL]:([0-9]{1,4})", properties[1]):
+            starts[name], column = column, column + int(width)
+    return starts.get("species", starts.get("Z", 0)), starts.get("pos", 1)
