@@ -1,0 +1,34 @@
+"""Excited-state energies, gradients and nonadiabatic couplings by autograd."""
+
+from torchqc import ops
+from torchqc.engine.reference import Manifold, Reference
+from torchqc.engine.states import States
+from torchqc.eri import Cholesky
+from torchqc.errors import ConvergenceError, InputError, TorchQCError, TorchQCWarning, UnsupportedError
+from torchqc.models.base import Model
+from torchqc.models.ks import KS
+from torchqc.models.pairs import HHTDA, PPTDA
+from torchqc.models.response import TDA, TDDFT
+from torchqc.molecule import Molecule
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "HHTDA",
+    "KS",
+    "PPTDA",
+    "TDA",
+    "TDDFT",
+    "Cholesky",
+    "ConvergenceError",
+    "InputError",
+    "Manifold",
+    "Model",
+    "Molecule",
+    "Reference",
+    "States",
+    "TorchQCError",
+    "TorchQCWarning",
+    "UnsupportedError",
+    "ops",
+]

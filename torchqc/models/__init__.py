@@ -1,0 +1,1 @@
+"""The methods. Each is a forward program: none has derivative code."""

@@ -1,0 +1,47 @@
+"""Linear response of the Kohn–Sham determinant, with and without the Tamm–Dancoff approximation."""
+
+import torch
+from torch import Tensor
+
+from torchqc.engine.reference import Manifold, Reference
+from torchqc.models.base import Model
+
+
+def _gaps(reference: Reference, singles: Tensor) -> Tensor:
+    """(ε_a − ε_i) X[i, a], with the Fock blocks as matrices."""
+    return singles @ reference.fock("v") - reference.fock("o") @ singles
+
+
+class TDA(Model):
+    """A X = Ω X, with A[ia, jb] = (ε_a − ε_i) δ + 2 (ia|jb) − g(ij|ab) + 2 f_xc. With xc="hf" it is CIS.
+
+    Triplets lack the Coulomb term and take the spin kernel. Among singlets, state 0 is the determinant.
+    """
+
+    configurations = "singles"
+
+    def solve(self, reference: Reference) -> Manifold:
+        spin = self.spin
+
+        def operator(reference: Reference, singles: Tensor) -> Tensor:
+            potential = reference.response(reference.to_ao(singles, "ov"), spin)
+            return _gaps(reference, singles) + 2 * reference.to_mo(potential, "ov")
+
+        return reference.lowest_states(operator, self.nstates)
+
+
+class TDDFT(Model):
+    """A X + B Y = Ω X and B X + A Y = −Ω Y. With xc="hf" it is time-dependent Hartree–Fock."""
+
+    configurations = "response"
+
+    def solve(self, reference: Reference) -> Manifold:
+        spin = self.spin
+
+        def operator(reference: Reference, amplitudes: Tensor) -> Tensor:
+            x, y = reference.to_ao(amplitudes, "ov").unbind(1)
+            potential = reference.response(x + y.mT, spin)
+            both = torch.stack([potential, potential.mT], dim=1)
+            return _gaps(reference, amplitudes) + 2 * reference.to_mo(both, "ov")
+
+        return reference.lowest_states(operator, self.nstates)
