@@ -1,0 +1,5 @@
+"""`python -m torchqc`."""
+
+from torchqc.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,73 @@
+"""The `torchqc` command."""
+
+import argparse
+import logging
+import sys
+import time
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import NoReturn
+
+from torchqc import __version__
+from torchqc.cli import run
+from torchqc.errors import ConvergenceError, InputError, TorchQCError, TorchQCWarning
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see '{self.prog} --help')")
+
+
+class _Progress(logging.Handler):
+    """Each step as it starts, and a solver's iterations only once it has kept the user waiting."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._start = self._last = time.monotonic()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        now = time.monotonic()
+        if record.levelno > logging.DEBUG or now - self._last > 2:
+            self._last = now
+            print(f"[{now - self._start:6.1f} s] {record.getMessage()}", file=sys.stderr, flush=True)
+
+
+@contextmanager
+def _messages(quiet: bool) -> Iterator[None]:
+    """Send progress and warnings to standard error, a line each."""
+    logger, handler = logging.getLogger("torchqc"), logging.NullHandler() if quiet else _Progress()
+    level = logger.level
+    logger.addHandler(handler)
+    logger.setLevel(logging.DEBUG)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", TorchQCWarning)
+            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"torchqc: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Exit with 0 on success, 2 for input that cannot be used, 3 if a solver fails, and 130 on Ctrl-C."""
+    description = "Excited-state energies, gradients and nonadiabatic couplings."
+    parser = _Parser(prog="torchqc", description=description, allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=f"torchqc {__version__}")
+    run.register(parser.add_subparsers(title="commands", dest="command", required=True))
+    try:
+        options = parser.parse_args(arguments)
+        with _messages(options.quiet):
+            options.execute(options)
+    except TorchQCError as error:
+        _say("error", error)
+        return 3 if isinstance(error, ConvergenceError) else 2
+    except KeyboardInterrupt:
+        _say("error", "interrupted")
+        return 130
+    return 0

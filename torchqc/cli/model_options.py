@@ -1,0 +1,64 @@
+"""The flags that describe a molecule and a model, for every subcommand."""
+
+import argparse
+from typing import Any
+
+import torchqc
+from torchqc.errors import InputError
+from torchqc.options import check_choice
+
+METHODS: dict[str, tuple[type[torchqc.Model], tuple[str, ...]]] = {
+    "ks": (torchqc.KS, ("nstates", "spin")),
+    "hh-tda": (torchqc.HHTDA, ("nstates", "spin", "kernel")),
+    "pp-tda": (torchqc.PPTDA, ("nstates", "spin", "kernel")),
+    "tda": (torchqc.TDA, ("nstates", "spin")),
+    "tddft": (torchqc.TDDFT, ("nstates", "spin")),
+}
+_COMMON = ("xc", "grid_level", "conv_tol")
+
+
+def add_flags(parser: argparse.ArgumentParser) -> None:
+    molecule = parser.add_argument_group("molecule")
+    molecule.add_argument("file", metavar="FILE.xyz", help="the geometry")
+    molecule.add_argument("--basis", default="def2-svp", help="basis set (default: def2-svp)")
+    molecule.add_argument(
+        "--charge", type=int, default=0, help="of the molecule, not its reference (default: 0)"
+    )
+    molecule.add_argument("--cartesian", action="store_true", help="use Cartesian shells")
+    molecule.add_argument("--unit", default="angstrom", help="of the file: angstrom (default) or bohr")
+    model = parser.add_argument_group("model")
+    model.add_argument("--method", default="hh-tda", help=f"{', '.join(METHODS)} (default: hh-tda)")
+    model.add_argument("--xc", help="functional, or hf (default: wb97x)")
+    model.add_argument("--nstates", type=int, help="lowest states of the spin, S0 included (default: 3)")
+    model.add_argument("--spin", help="singlet (default) or triplet")
+    model.add_argument("--kernel", help="functional (default for hh-tda) or coulomb (default for pp-tda)")
+    model.add_argument("--grid-level", type=int, help="0 to 9 (default: 4)")
+    model.add_argument("--conv-tol", type=float, help="residual norm for every solver (default: 1e-6)")
+    model.add_argument("--cholesky-tol", type=float, help="largest error of an integral (default: 1e-6)")
+
+
+def method_name(options: argparse.Namespace) -> str:
+    return check_choice("--method", options.method, list(METHODS))
+
+
+def build_model(options: argparse.Namespace) -> torchqc.Model:
+    method = method_name(options)
+    kind, own = METHODS[method]
+    names = dict.fromkeys([*_COMMON, *(name for _, names in METHODS.values() for name in names)])
+    given: dict[str, Any] = {name: value for name in names if (value := getattr(options, name)) is not None}
+    if foreign := [name for name in given if name not in (*_COMMON, *own)]:
+        raise InputError(f"--{foreign[0].replace('_', '-')} does not apply to --method {method}")
+    if options.cholesky_tol is not None:
+        given["eri"] = torchqc.Cholesky(options.cholesky_tol)
+    mol = torchqc.Molecule.from_xyz(
+        options.file, options.basis, charge=options.charge, cartesian=options.cartesian, unit=options.unit
+    )
+    return kind(mol, **given)
+
+
+def describe(model: torchqc.Model, method: str) -> dict[str, Any]:
+    """The settings in force, by the names of the Python options."""
+    mol = model.mol
+    settings = {"method": method, "basis": mol.basis, "charge": mol.charge, "cartesian": mol.cartesian}
+    settings |= {name: getattr(model, name) for name in (*_COMMON, *METHODS[method][1])}
+    return settings | {"cholesky_tol": model.eri.tol}

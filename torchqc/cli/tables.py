@@ -1,0 +1,84 @@
+"""A report as tables for people. They hold only ASCII, so that any terminal shows them."""
+
+from collections.abc import Iterator, Sequence
+from itertools import combinations
+from math import hypot
+from typing import Any
+
+from torchqc.units import EV_PER_HARTREE
+
+Report = dict[str, Any]
+
+
+def format_report(report: Report) -> str:
+    sections = [
+        _settings(report),
+        _energies(report),
+        *_gradients(report),
+        *_couplings(report),
+        *_dipoles(report),
+    ]
+    return "\n\n".join(sections) + "\n"
+
+
+def _settings(report: Report) -> str:
+    settings = dict(report["settings"])
+    title = f"{settings.pop('method')} / {settings.pop('xc')} / {settings.pop('basis')}"
+    details = ", ".join(f"{name} {value}" for name, value in settings.items())
+    return f"{title}\n{details}".replace("ω", "w").encode("ascii", "replace").decode()
+
+
+def _energies(report: Report) -> str:
+    labels, energies = report["labels"], report["energies"]
+    above = f"from {labels[0]} (eV)"
+    lines = [f"state {'energy (hartree)':>18} {above:>14} {'strength':>9}  leading configurations"]
+    for label, energy, strength, configurations in zip(
+        labels, energies, report["oscillator_strengths"], report["configurations"], strict=True
+    ):
+        shown = configurations[:1] + [entry for entry in configurations[1:] if entry["weight"] >= 0.05]
+        character = "; ".join(f"{entry['weight']:.0%} {entry['label']}" for entry in shown)
+        gap = (energy - energies[0]) * EV_PER_HARTREE
+        lines.append(f"{label:<5} {energy:18.8f} {gap:14.4f} {strength:z9.4f}  {character}")
+    return "\n".join(lines)
+
+
+def _vectors(title: str, heading: str, names: Sequence[str], rows: Sequence[Sequence[float]]) -> str:
+    lines = [title, f"{heading:<8}" + "".join(f"{axis:>15}" for axis in "xyz")]
+    lines += [
+        f"{name:<8}" + "".join(f"{x:z15.8f}" for x in row) for name, row in zip(names, rows, strict=True)
+    ]
+    return "\n".join(lines)
+
+
+def _on_atoms(title: str, report: Report, rows: Sequence[Sequence[float]]) -> str:
+    names = [f"{symbol}{number}" for number, symbol in enumerate(report["symbols"], start=1)]
+    return _vectors(f"{title}, norm {hypot(*(x for row in rows for x in row)):.6f}", "atom", names, rows)
+
+
+def _gradients(report: Report) -> Iterator[str]:
+    gradients = report.get("gradients", [])
+    for state, rows in zip(report.get("states", range(len(gradients))), gradients, strict=True):
+        yield _on_atoms(f"gradient of {report['labels'][state]} (hartree/bohr)", report, rows)
+
+
+def _couplings(report: Report) -> Iterator[str]:
+    couplings, labels = report.get("couplings", []), report["labels"]
+    pairs = report.get("pairs") or list(combinations(range(len(couplings)), 2))
+    for place, (i, j) in enumerate(pairs):
+        quantity = "times the gap (hartree/bohr" if report["times_gap"] else "(1/bohr"
+        title = f"coupling <{labels[i]}|d {labels[j]}> {quantity}, etf {report['etf']})"
+        yield _on_atoms(title, report, couplings[place] if "pairs" in report else couplings[i][j])
+
+
+def _dipoles(report: Report) -> Iterator[str]:
+    labels = report["labels"]
+    if "dipoles" in report:
+        yield _vectors("relaxed dipoles (e bohr)", "state", labels, report["dipoles"])
+        if pairs := list(combinations(range(len(labels)), 2)):
+            names = [f"{labels[i]}-{labels[j]}" for i, j in pairs]
+            yield _vectors(
+                "transition dipoles (e bohr)",
+                "pair",
+                names,
+                [report["transition_dipoles"][i][j] for i, j in pairs],
+            )
