@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchqc.errors import ConvergenceError, UnsupportedError
-from torchqc.solvers.linear import precondition
+from torchqc.solvers.linear import galerkin, precondition
 from torchqc.solvers.subspace import Operator, Subspace, deflate, metric, norms
 
 logger = logging.getLogger(__name__)
@@ -18,7 +18,7 @@ _MAX_REFINEMENTS = 12
 _FIRST_GOAL = 1e-4  # about the error of a cheap operator that has not been corrected
 _CHEAP_MARGIN = 2e-3  # hartree; a cheap operator may misplace a root by this much
 _EXACT_MARGIN = 1e-4
-_PROBE_PURITY = 0.1
+_PROBE_RISK = 1e-2  # for a root just under the ceiling; one well under it is far harder to miss
 _REMEDY = "Raise conv_tol, or ask for another number of states."
 
 
@@ -116,28 +116,24 @@ def _converge(space: Subspace, diagonal: Tensor, count: int, goal: float) -> tup
 def _probe(operator: Operator, diagonal: Tensor, roots: Tensor, ceiling: float) -> tuple[Tensor | None, int]:
     """A vector outside `roots` with a Rayleigh quotient under `ceiling`, or None; and the products spent.
 
-    The start has a part along every state, whatever its symmetry, and minimising makes the lowest grow
-    fastest. A vector with quotient θ and residual r has at most r/(θ − ceiling) along any state under
-    the ceiling, so the search ends when that is small.
+    It solves (M − ceiling σ) x = noise by conjugate gradients. Until such a vector appears, no step shrinks
+    the residual's part along a state under the ceiling. That part starts as a standard normal number,
+    whatever the state's symmetry, so a residual of norm r leaves a chance below r that there is one.
     """
     generator = torch.Generator().manual_seed(len(roots))
-    noise = torch.randn(diagonal.shape[1], generator=generator, dtype=diagonal.dtype, device="cpu")
-    weights = (diagonal - diagonal.min() + 0.2) ** -2
-    step = (noise.to(diagonal.device) * weights)[None]
+    noise = torch.randn(1, *diagonal.shape, generator=generator, dtype=diagonal.dtype, device="cpu")
     space, shift = Subspace(operator, diagonal), diagonal.new_tensor([ceiling])
-    residual = float("inf")
+    right = residuals = deflate(precondition(noise.to(diagonal.device), diagonal, shift, -0.5), metric(roots))
     for _ in range(MAX_ITERATIONS):
-        if not space.extend(deflate(step, roots)):
+        step = precondition(residuals, diagonal, shift)
+        residual = float((step * residuals).sum().sqrt())
+        if residual <= _PROBE_RISK or not space.extend(deflate(step, roots)):
             return None, space.products
-        value, vector, residuals = _ritz(space, 1)
-        residuals = deflate(residuals, metric(roots))
-        residual = float(norms(residuals))
+        value, vector, _ = _ritz(space, 1)
         if value < ceiling:
             return vector, space.products
-        if residual <= max(_PROBE_PURITY * (float(value) - ceiling), _EXACT_MARGIN / 10):
-            return None, space.products
-        step = precondition(residuals, diagonal, shift)
-    raise ConvergenceError("search for missed roots", residual, _EXACT_MARGIN / 10, _REMEDY)
+        residuals = deflate(galerkin(space, right, shift)[1], metric(roots))
+    raise ConvergenceError("search for missed roots", residual, _PROBE_RISK, _REMEDY)
 
 
 def _ritz(space: Subspace, count: int) -> tuple[Tensor, Tensor, Tensor]:

@@ -17,11 +17,11 @@ _FIRST_GAIN = 1e-3  # no cheap operator is worth solving further than this befor
 _SMALLEST_DENOMINATOR = 0.05
 
 
-def precondition(residuals: Tensor, diagonal: Tensor, shifts: Tensor) -> Tensor:
-    """Residuals over |diagonal − shift σ|, which is kept positive so that every step is a descent."""
+def precondition(residuals: Tensor, diagonal: Tensor, shifts: Tensor, power: float = 1) -> Tensor:
+    """Residuals over a power of |diagonal − shift σ|, which is positive so that every step is a descent."""
 
     def denominator(sign: int) -> Tensor:
-        return (diagonal - sign * shifts[:, None, None]).abs().clamp_min(_SMALLEST_DENOMINATOR)
+        return (diagonal - sign * shifts[:, None, None]).abs().clamp_min(_SMALLEST_DENOMINATOR) ** power
 
     even = (residuals + metric(residuals)) / 2
     return even / denominator(1) + (residuals - even) / denominator(-1)
@@ -76,8 +76,7 @@ def _iterate(
 ) -> tuple[Tensor, Tensor]:
     """The Galerkin solution and its residual, once that meets the goals or stops improving."""
     for iteration in range(MAX_ITERATIONS):
-        solution, images = space.expand(_coefficients(space, right, shifts))
-        residual = right - images + shifts[:, None, None] * metric(solution)
+        solution, residual = galerkin(space, right, shifts)
         if roots is not None:
             residual = deflate(residual, metric(roots))
         active = norms(residual) > goals
@@ -86,6 +85,12 @@ def _iterate(
         if not space.extend(steps if roots is None else deflate(steps, roots)):
             break
     return solution, residual
+
+
+def galerkin(space: Subspace, right: Tensor, shifts: Tensor) -> tuple[Tensor, Tensor]:
+    """The solution of (M − shift σ) x = right within the subspace, and its residual."""
+    solution, images = space.expand(_coefficients(space, right, shifts))
+    return solution, right - images + shifts[:, None, None] * metric(solution)
 
 
 def _coefficients(space: Subspace, right: Tensor, shifts: Tensor) -> list[Tensor]:

@@ -9,6 +9,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchqc.errors import UnsupportedError
+
 Operator = Callable[[Tensor], Tensor]
 
 
@@ -42,6 +44,8 @@ class Subspace:
         if not len(stacked):
             return False
         images = self.operator(stacked)
+        if not images.isfinite().all():
+            raise UnsupportedError("the operator given to a solver returned values that are not finite")
         self.products += len(stacked)
         for block, rows in enumerate(fresh):
             self.bases[block] = torch.cat([self.bases[block], rows])
