@@ -1,6 +1,7 @@
 """Writing a file whole or not at all."""
 
 import os
+import shutil
 import uuid
 from pathlib import Path
 
@@ -17,6 +18,8 @@ def write_text(path: str | os.PathLike[str], text: str) -> None:
             return
         try:
             partial.write_text(text, encoding="utf-8")
+            if target.exists():
+                shutil.copymode(target, partial)
             partial.replace(target)
         finally:
             partial.unlink(missing_ok=True)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 from os import PathLike
 from typing import Any
 
@@ -38,8 +38,10 @@ class Molecule:
         charge: int = 0,
         cartesian: bool = False,
     ) -> None:
-        if isinstance(symbols, str) or not len(symbols):
+        if isinstance(symbols, str) or not isinstance(symbols, Sized) or not len(symbols):
             raise InputError(f"symbols must be a list with one element for each atom, not {symbols!r}")
+        if cartesian not in (True, False):
+            raise InputError(f"cartesian must be True or False, not {cartesian!r}")
         elements = [element_symbol(symbol) for symbol in symbols]
         unit = check_choice(
             "unit", str(unit).lower().replace("å", "a").replace("ö", "o"), ("bohr", "angstrom")
@@ -80,6 +82,8 @@ class Molecule:
     @classmethod
     def from_ase(cls, atoms: Any, basis: BasisName, *, charge: int = 0, cartesian: bool = False) -> Molecule:
         """Take the elements and positions of an `ase.Atoms`."""
+        if not hasattr(atoms, "get_chemical_symbols"):
+            raise InputError(f"from_ase takes an ase.Atoms, not {type(atoms).__name__}")
         if atoms.pbc.any():
             raise InputError("the atoms have a periodic cell, and torchqc handles only molecules")
         symbols = atoms.get_chemical_symbols()
