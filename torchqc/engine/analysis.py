@@ -42,7 +42,7 @@ def leading_configurations(calculation: Calculation, count: int) -> list[list[Co
             particles = tuple(
                 space.occupied + p for p, kind in zip(indices, space.block, strict=True) if kind == "v"
             )
-            if (weight := float(weights[indices])) > 1e-12:
+            if abs(weight := float(weights[indices])) > 1e-12:
                 label = _label(holes, particles, space.occupied, closed_shell)
                 configurations.append(Configuration(weight, holes, particles, label))
         result.append(configurations)
