@@ -1,11 +1,73 @@
-"""Which state at one geometry continues which at the last, and with what sign."""
+"""Along a path: a guess from the last few solutions, and which state continues which, with what sign."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
+import torch
 from scipy.optimize import linear_sum_assignment
+from torch import Tensor
 
 from torchqc.arrays import Array
 
 _RECOGNISABLE = 0.3  # a smaller overlap says nothing about where a state came from
+_MEMORY = 6
+_DAMPING = 1e-4  # relative to the step; keeps nearly repeated geometries from getting large weights
+_LARGEST_WEIGHTS = 70  # in sum; they multiply the earlier solutions' own errors
+_SMOOTH = 0.05  # a prediction that is further than this from a projector, or from unit length, is dropped
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """A solution, with its orbitals in the symmetrically orthonormalised basis of its geometry."""
+
+    core: Tensor
+    orbitals: Tensor
+    amplitudes: Tensor
+
+
+class Prediction:
+    """Earlier solutions, latest first, mixed with the weights that best give the new core Hamiltonian.
+
+    That matrix changes with the positions, the field and the charges, so no step need be like the last.
+    """
+
+    def __init__(self, history: Sequence[Snapshot], core: Tensor, occupied: int) -> None:
+        self._occupied = occupied
+        for length in range(min(len(history), _MEMORY), 0, -1):
+            self.history = tuple(history[:length])
+            self._weights = _weights(torch.stack([past.core for past in self.history]), core)
+            filled = torch.stack([past.orbitals[:, :occupied] for past in self.history])
+            self.projector = torch.einsum("k,kmn->mn", self._weights, filled @ filled.mT)
+            defect = (self.projector @ self.projector - self.projector).norm()
+            if defect < _SMOOTH and self._weights.abs().sum() < _LARGEST_WEIGHTS:
+                break
+
+    def amplitudes(self, orbitals: Tensor, block: str) -> Tensor:
+        """The guess over a block of the new `orbitals`, which are given as a snapshot's are."""
+        rows, columns = (slice(self._occupied) if s == "o" else slice(self._occupied, None) for s in block)
+        turns = [orbitals.T @ past.orbitals for past in self.history]
+        carried = [
+            turn[rows, rows] @ past.amplitudes @ turn[columns, columns].T
+            for turn, past in zip(turns, self.history, strict=True)
+        ]
+        latest = carried[0].flatten(1)
+        mixed = torch.zeros_like(latest)
+        for weight, amplitudes in zip(self._weights, carried, strict=True):
+            # Only the states' span matters, so each is aligned with the latest, through any change of order.
+            left, _, right = torch.linalg.svd(latest @ amplitudes.flatten(1).T, full_matrices=False)
+            mixed += weight * left @ right @ amplitudes.flatten(1)
+        smooth = (mixed.norm(dim=1) - latest.norm(dim=1)).abs() < _SMOOTH
+        return torch.where(smooth[:, None], mixed, latest).reshape(carried[0].shape)
+
+
+def _weights(past: Tensor, present: Tensor) -> Tensor:
+    """Weights that sum to 1, and bring the mixture of `past` nearest to `present`."""
+    step = (present - past[0]).flatten()
+    left, singular, right = torch.linalg.svd((past[1:] - past[0]).flatten(1), full_matrices=False)
+    damping = (_DAMPING * step.norm()).square().clamp_min(1e-300)
+    older = left @ (singular / (singular.square() + damping) * (right @ step))
+    return torch.cat([1 - older.sum(0, keepdim=True), older])
 
 
 def follow(overlap: Array) -> tuple[tuple[int | None, ...], Array]:
