@@ -119,6 +119,19 @@ class Factor:
         parallel.each(fill, self._tiles)
         return out
 
+    def transform_slopes(self, left: Array, right: Array, core: Array) -> tuple[Array, Array]:
+        """The derivatives of Σ core[k] ∘ (leftᵀ L[k] right) by `left` (N, r) and `right` (N, s)."""
+        size, width = left.shape
+
+        def pull(tile: slice) -> Array:
+            squares = self.pairs.unpack(self.vectors[tile]).reshape(-1, size)
+            spread = (right @ core[tile].swapaxes(1, 2)).reshape(-1, width)
+            halves = (squares @ left).reshape(-1, size, width).swapaxes(1, 2).reshape(-1, size)
+            return np.hstack([squares.T @ spread, halves.T @ core[tile].reshape(len(halves), -1)])
+
+        both = parallel.total(pull, parallel.slices(len(self.vectors), 16), (size, width + right.shape[1]))
+        return both[:, :width], both[:, width:]
+
     def _plan(self, index: int, density: Array) -> list[_Build]:
         if not density.any():
             return []

@@ -28,7 +28,7 @@ class TwoElectron:
 
     "coulomb"    (W_L, W_R)       Σ W_L[μ, ν] (μν|λσ) W_R[λ, σ]
     "exchange"   (W_L, W_R)       Σ W_L[μ, λ] (μν|λσ) W_R[ν, σ]
-    "transform"  (U, V, B̄)        Σ B̄[k, r, s] (Uᵀ L[k] V)[r, s]
+    "transform"  (w, U, V, B̄)     w Σ B̄[k, r, s] (Uᵀ L[k] V)[r, s]
     """
 
     def __init__(self, factor: Factor) -> None:
@@ -144,8 +144,12 @@ class _Cotangent:
             return as_product(left, space), Product(space, border[0] + border[1])
         return as_product(left, space), as_product(right, space)
 
-    def _add_transform(self, left: Array, right: Array, core: Array) -> None:
-        if core.size and self._note_size(abs(core).max() * abs(left).max() * abs(right).max()):
-            self._add_piece(left.T, core, right.T)
+    def _add_transform(self, weight: Array, left: Array, right: Array, core: Array) -> None:
+        if self._note_size(abs(weight) * max(core.max(), -core.min()) * abs(left).max() * abs(right).max()):
+            self._pieces.append(
+                _Piece(left.T, core, weight * right.T)
+            )  # seeds share the core, so it is not scaled
             value = self._factor.transform(left.T, right.T)
-            self._add_gram(parallel.matmul(core.reshape(len(core), -1), value.reshape(len(value), -1).T))
+            self._add_gram(
+                weight * parallel.matmul(core.reshape(len(core), -1), value.reshape(len(value), -1).T)
+            )
