@@ -6,6 +6,7 @@ from torchqc.engine.states import States
 from torchqc.eri import Cholesky
 from torchqc.errors import ConvergenceError, InputError, TorchQCError, TorchQCWarning, UnsupportedError
 from torchqc.models.base import Model
+from torchqc.models.double_hybrid import DoubleHybrid
 from torchqc.models.ks import KS
 from torchqc.models.pairs import HHTDA, PPTDA
 from torchqc.models.response import TDA, TDDFT
@@ -21,6 +22,7 @@ __all__ = [
     "TDDFT",
     "Cholesky",
     "ConvergenceError",
+    "DoubleHybrid",
     "InputError",
     "Manifold",
     "Model",

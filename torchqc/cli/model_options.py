@@ -13,6 +13,10 @@ METHODS: dict[str, tuple[type[torchqc.Model], tuple[str, ...]]] = {
     "pp-tda": (torchqc.PPTDA, ("nstates", "spin", "kernel")),
     "tda": (torchqc.TDA, ("nstates", "spin")),
     "tddft": (torchqc.TDDFT, ("nstates", "spin")),
+    "double-hybrid": (
+        torchqc.DoubleHybrid,
+        ("nstates", "spin", "frozen_core", "denominators", "c_os", "c_ss"),
+    ),
 }
 _COMMON = ("xc", "grid_level", "conv_tol")
 
@@ -28,13 +32,25 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     molecule.add_argument("--unit", default="angstrom", help="of the file: angstrom (default) or bohr")
     model = parser.add_argument_group("model")
     model.add_argument("--method", default="hh-tda", help=f"{', '.join(METHODS)} (default: hh-tda)")
-    model.add_argument("--xc", help="functional, or hf (default: wb97x)")
+    model.add_argument("--xc", help="functional, or hf (default: wb97x, or b2plyp for double-hybrid)")
     model.add_argument("--nstates", type=int, help="lowest states of the spin, S0 included (default: 3)")
     model.add_argument("--spin", help="singlet (default) or triplet")
     model.add_argument("--kernel", help="functional (default for hh-tda) or coulomb (default for pp-tda)")
     model.add_argument("--grid-level", type=int, help="0 to 9 (default: 4)")
     model.add_argument("--conv-tol", type=float, help="residual norm for every solver (default: 1e-6)")
     model.add_argument("--cholesky-tol", type=float, help="largest error of an integral (default: 1e-6)")
+    doubles = parser.add_argument_group("double hybrids")
+    doubles.add_argument(
+        "--frozen-core",
+        type=int,
+        nargs="?",
+        const=True,
+        metavar="N",
+        help="leave out N orbitals, or the atoms' cores",
+    )
+    doubles.add_argument("--denominators", help="auto (default), laplace or exact")
+    doubles.add_argument("--c-os", type=float, help="opposite-spin scale (default: the functional's)")
+    doubles.add_argument("--c-ss", type=float, help="same-spin scale (default: the functional's)")
 
 
 def method_name(options: argparse.Namespace) -> str:
@@ -59,6 +75,13 @@ def build_model(options: argparse.Namespace) -> torchqc.Model:
 def describe(model: torchqc.Model, method: str) -> dict[str, Any]:
     """The settings in force, by the names of the Python options."""
     mol = model.mol
-    settings = {"method": method, "basis": mol.basis, "charge": mol.charge, "cartesian": mol.cartesian}
+    settings: dict[str, Any] = {
+        "method": method,
+        "basis": mol.basis,
+        "charge": mol.charge,
+        "cartesian": mol.cartesian,
+    }
     settings |= {name: getattr(model, name) for name in (*_COMMON, *METHODS[method][1])}
+    if isinstance(model, torchqc.DoubleHybrid):
+        settings |= dict(zip(("c_os", "c_ss"), model._scales(), strict=True))
     return settings | {"cholesky_tol": model.eri.tol}

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from torchqc.engine.configurations import Configurations
-from torchqc.engine.hamiltonian import Converged, Inputs, Start
+from torchqc.engine.following import Snapshot
+from torchqc.engine.hamiltonian import Converged, Inputs
 from torchqc.engine.reference import Manifold
 from torchqc.errors import InputError
 from torchqc.molecule import Molecule
@@ -46,14 +47,15 @@ class Calculation:
     def coupling_seeds(self, pairs: Sequence[tuple[int, int]], translating: bool, times_gap: bool) -> Tensor:
         """Scalars whose gradients are ⟨I|∂J⟩ = x_I·∂A x_J/(λ_J − λ_I) + the orbitals' part, or gap × that."""
         bra, ket = (list(side) for side in zip(*pairs, strict=True))
-        amplitudes, hamiltonian = self.amplitudes, self.manifold.hamiltonian
-        orbital_part = self.configurations.overlap(amplitudes, amplitudes, self.orbital_overlap(translating))[
-            bra, ket
-        ]
-        gaps = (hamiltonian[ket, ket] - hamiltonian[bra, bra]).detach()
-        if times_gap:
-            return hamiltonian[bra, ket] + gaps * orbital_part
-        return hamiltonian[bra, ket] / gaps + orbital_part
+        manifold, orbitals = self.manifold, self.orbital_overlap(translating)
+        rest = self.configurations.overlap(self.amplitudes, self.amplitudes, orbitals)[bra, ket]
+        levels, mixing = manifold.hamiltonian.detach().diagonal(), manifold.hamiltonian[bra, ket]
+        gaps = levels[ket] - levels[bra]
+        if manifold._doubles is None:
+            return mixing + gaps * rest if times_gap else mixing / gaps + rest
+        # The coupling diverges where the roots cross, so the corrected gap cannot cancel it.
+        seeds = mixing / gaps + rest + manifold._doubles.correction(pairs, orbitals)
+        return seeds * (manifold.energies[ket] - manifold.energies[bra]).detach() if times_gap else seeds
 
     def check_comparable(self, mol: Molecule, configurations: Configurations) -> None:
         """Raise unless states of this kind on `mol` can be overlapped with ours."""
@@ -89,6 +91,7 @@ class Calculation:
         atoms = torch.as_tensor(self.mol._basis.function_atoms, device=functions.device)
         return functions.new_zeros(self.mol.natom).index_add(0, atoms, functions) / functions.sum()
 
-    def as_start(self) -> Start:
+    def as_start(self) -> tuple[Snapshot, ...]:
         overlap = self.converged.overlap.detach()
-        return Start(overlap @ orthonormaliser(overlap) @ self.orbitals, self.amplitudes)
+        orbitals = overlap @ orthonormaliser(overlap) @ self.orbitals
+        return Snapshot(self.converged.core, orbitals, self.amplitudes), *self.converged.history

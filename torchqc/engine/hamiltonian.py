@@ -1,6 +1,7 @@
 """From a molecule at one geometry, with its surroundings, to the converged reference."""
 
 import logging
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from torchqc import ops
 from torchqc.engine.configurations import Configurations
+from torchqc.engine.following import Prediction, Snapshot
 from torchqc.engine.reference import Reference
 from torchqc.eri import Cholesky
 from torchqc.errors import InputError
@@ -43,39 +45,35 @@ class Settings:
 
 
 @dataclass(frozen=True)
-class Start:
-    """An earlier solution, with its orbitals in the symmetrically orthonormalised basis of its geometry."""
-
-    orbitals: Tensor
-    amplitudes: Tensor
-
-
-@dataclass(frozen=True)
 class Converged:
     reference: Reference
     overlap: Tensor
     iterations: int
+    core: Tensor
+    history: tuple[Snapshot, ...]
 
 
 def converge_reference(
-    mol: Molecule, inputs: Inputs, settings: Settings, configurations: Configurations, start: Start | None
+    mol: Molecule,
+    inputs: Inputs,
+    settings: Settings,
+    configurations: Configurations,
+    start: Sequence[Snapshot] | None,
 ) -> Converged:
     overlap, core = ops.overlap(mol, inputs.positions), _core(mol, inputs)
     nuclear, occupied = _nuclear_energy(mol, inputs), configurations.occupied
     frame = orthonormaliser(overlap.detach())
-    if start is None:
+    prediction = Prediction(start, core.detach(), occupied) if start else None
+    if prediction is None:
         guess = _atomic_density(mol, inputs.positions, frame, occupied)
     else:
-        carried = frame @ start.orbitals
-        guess = 2 * carried[:, :occupied] @ carried[:, :occupied].T
+        guess = 2 * frame @ prediction.projector @ frame
     field = _mean_field(mol, inputs.positions, settings)
     logger.info("SCF for %d electrons in %d functions", 2 * occupied, mol.nao)
     scf = ops.self_consistent_field(core, overlap, field, occupied, guess, settings.conv_tol)
     amplitudes = None
-    if start is not None:
-        turn = (scf.orbitals.T @ overlap @ carried).detach()
-        blocks = {"o": turn[:occupied, :occupied], "v": turn[occupied:, occupied:]}
-        amplitudes = blocks[configurations.block[0]] @ start.amplitudes @ blocks[configurations.block[1]].T
+    if prediction is not None:
+        amplitudes = prediction.amplitudes((frame @ overlap @ scf.orbitals).detach(), configurations.block)
     fock = scf.orbitals.T @ scf.fock @ scf.orbitals
     reference = Reference(
         scf.energy + nuclear,
@@ -87,7 +85,8 @@ def converge_reference(
         settings.conv_tol,
         amplitudes,
     )
-    return Converged(reference, overlap, scf.iterations)
+    history = () if prediction is None else prediction.history
+    return Converged(reference, overlap, scf.iterations, core.detach(), history)
 
 
 def _core(mol: Molecule, inputs: Inputs) -> Tensor:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -23,6 +24,14 @@ logger = logging.getLogger(__name__)
 KERNELS = ("functional", "coulomb")
 
 
+class DoublesCoupling(Protocol):
+    """The part of the couplings that comes from perturbative doubles. See `perturbation.DoublesSector`."""
+
+    def correction(self, pairs: Sequence[tuple[int, int]], orbitals: Tensor) -> Tensor: ...
+
+    def terms(self, orbitals: Tensor) -> Tensor: ...
+
+
 @dataclass(frozen=True)
 class Manifold:
     """What a method returns: total `energies` (S,), and the `amplitudes` of the states that have any.
@@ -35,6 +44,8 @@ class Manifold:
     hamiltonian: Tensor
     _next_gap: float | None = None
     _products: int = 0
+    _doubles: DoublesCoupling | None = None
+    _remarks: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -34,6 +34,13 @@ class Derivatives(NamedTuple):
     couplings: Tensor
 
 
+class DoublesCouplings(NamedTuple):
+    sd: Tensor
+    ds: Tensor
+    dd_amplitude: Tensor
+    dd_orbital: Tensor
+
+
 class Iterations(NamedTuple):
     """Fock builds in the SCF, and products of the method's operator with a vector in the eigensolver."""
 
@@ -95,9 +102,9 @@ class States:
             sorted(set(wanted)),
             sorted({(min(pair), max(pair)) for pair in asked if pair[0] != pair[1]}),
         )
-        if not times_gap:
-            self._check_gaps(columns)
         calculation = self._calculation
+        if not times_gap or calculation.manifold._doubles is not None:
+            self._check_gaps(columns)
 
         def seeds() -> Traced:
             parts = [calculation.manifold.energies[rows]] if rows else []
@@ -120,6 +127,26 @@ class States:
         if pairs is None:
             couplings = couplings.unflatten(0, (len(self), len(self)))
         return Derivatives(found[[rows.index(state) for state in wanted]], couplings)
+
+    def doubles_couplings(self) -> DoublesCouplings:
+        """A double hybrid's one-sided terms, each (S, S, natom, 3) in 1/bohr, literal and without the scales.
+
+        They are ⟨S_I|∂D_J⟩, ⟨D_I|∂S_J⟩, and the two parts of ⟨D_I|∂D_J⟩ in the symmetric gauge, each over
+        √(N_I N_J). A spin block whose scale is zero is left out. The row and column of S0 are zero.
+        """
+        calculation, doubles = self._calculation, self._calculation.manifold._doubles
+        if doubles is None:
+            raise UnsupportedError("these states have no doubles: doubles_couplings() needs a DoubleHybrid")
+        count = len(calculation.manifold.amplitudes)
+        terms = self._signs.new_zeros(3, 0, 0, calculation.mol.natom, 3)
+        if count:
+            seeds = record(
+                lambda: Traced(doubles.terms(calculation.orbital_overlap(False)), calculation.leaves, 0)
+            )
+            terms = seeds.jacobian(0, self._inputs).unflatten(0, (3, count, count))
+        terms = torch.nn.functional.pad(terms, (0, 0, 0, 0, len(self) - count, 0, len(self) - count, 0))
+        sd, amplitude, orbital = terms * torch.outer(self._signs, self._signs)[..., None, None]
+        return DoublesCouplings(sd, -sd.transpose(0, 1), amplitude, orbital)
 
     def dipoles(self) -> Tensor:
         """Relaxed dipoles −dE/d(field) (S, 3) about the coordinate origin, nuclei included, in e·bohr."""
@@ -197,13 +224,15 @@ class States:
 
     def _check_gaps(self, pairs: Iterable[tuple[int, int]]) -> None:
         levels = record(lambda: self._calculation.manifold.hamiltonian.diagonal().tolist())
+        corrected = self._calculation.manifold._doubles is not None
+        advice = "" if corrected else "; ask for times_gap, which stays finite"
         for i, j in pairs:
             gap = abs(levels[j] - levels[i])
-            where = f"states {i} and {j} are {gap:.1e} hartree apart"
+            where = f"{'the TDA roots of ' * corrected}states {i} and {j} are {gap:.1e} hartree apart"
             if gap < DEGENERATE_GAP:
-                raise UnsupportedError(f"{where}, so their coupling is undefined; ask for times_gap instead")
+                raise UnsupportedError(f"{where}, so their coupling is undefined{advice}")
             if gap < NARROW_GAP:
-                message = f"{where}, so their coupling is very sensitive to the settings; times_gap is not"
+                message = f"{where}, so their coupling is very sensitive to the settings{advice}"
                 warnings.warn(message, TorchQCWarning, stacklevel=3)
 
 

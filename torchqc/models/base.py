@@ -14,6 +14,7 @@ from torchqc.engine.states import NARROW_GAP, States
 from torchqc.engine.trace import record
 from torchqc.eri import Cholesky
 from torchqc.errors import InputError, TorchQCWarning
+from torchqc.models.functionals import double_hybrid
 from torchqc.molecule import Molecule
 from torchqc.options import check_choice, check_grid_level, check_integer, check_number, check_spin
 from torchqc.pyscf_adapter.libxc import Functional
@@ -90,6 +91,10 @@ class Model(nn.Module):
         return f"{self.mol!r}, xc={self.xc!r}, nstates={self.nstates}, spin={self.spin!r}"
 
     def _functional(self) -> Functional:
+        if double_hybrid(self.xc) is not None:
+            raise InputError(
+                f"{self.xc!r} is a double hybrid, whose second-order part only DoubleHybrid computes"
+            )
         return Functional.named(self.xc)
 
     def _settings(self) -> Settings:
@@ -157,7 +162,8 @@ def _tensor(name: str, value: Any, shape: tuple[int, ...], beside: Tensor | None
 
 def _remarks(states: States, previous: States | None) -> list[str]:
     """What the user should know about a result that is correct."""
-    manifold, remarks = states._calculation.manifold, []
+    manifold = states._calculation.manifold
+    remarks = list(manifold._remarks)
     if manifold._next_gap is not None and manifold._next_gap < NARROW_GAP:
         remarks.append(
             f"nstates={len(states)} cuts through a degenerate set: the next state is only "
