@@ -127,7 +127,7 @@ def test_hartree_fock_response_gradients_match_pyscf(method, spin):
 )
 def test_kohn_sham_response_gradients_match_pyscf_on_a_fine_grid(water, method, spin, xc):
     """PySCF leaves out the grid's response, so only a fine grid agrees."""
-    assert_gradients_match_pyscf(water, method, spin, xc, 5, 1e-5)
+    assert_gradients_match_pyscf(water, method, spin, xc, 7, 1e-5)
 
 
 @pytest.mark.parametrize(("xc", "spin"), [("hf", "triplet"), ("camb3lyp", "singlet")])
