@@ -13,7 +13,7 @@ from torchqc.engine.reference import Manifold, Reference
 from torchqc.engine.states import NARROW_GAP, States
 from torchqc.engine.trace import record
 from torchqc.eri import Cholesky
-from torchqc.errors import InputError, TorchQCWarning
+from torchqc.errors import InputError, TorchQCWarning, UnsupportedError
 from torchqc.models.functionals import double_hybrid
 from torchqc.molecule import Molecule
 from torchqc.options import check_choice, check_grid_level, check_integer, check_number, check_spin
@@ -65,6 +65,8 @@ class Model(nn.Module):
         `point_charges` is (charges (M,), positions (M, 3)), all in atomic units and all differentiable.
         """
         settings, space = self._settings(), self._space()
+        if any(parameter.requires_grad for parameter in self.parameters()):
+            raise UnsupportedError("derivatives by a model's own parameters are not implemented: freeze them")
         inputs = _inputs(
             self.mol.positions if positions is None else positions, self.mol.natom, field, point_charges
         )
