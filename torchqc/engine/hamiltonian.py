@@ -23,8 +23,8 @@ from torchqc.solvers.scf import orthonormaliser
 logger = logging.getLogger(__name__)
 
 _COARSE_LEVEL = 1
-_COARSE_CUTOFF = 1e-5
-_CACHE_BYTES = 2e9
+_COARSE_CUTOFF = 1e-4
+_CACHE_BYTES = 1e9
 
 
 class Inputs(NamedTuple):
@@ -119,7 +119,7 @@ def _mean_field(mol: Molecule, positions: Tensor, settings: Settings) -> ops.Mea
         exchanges.append((extra, settings.eri.factorize(mol, positions, functional.omega)))
     if not functional.variables:
         return ops.MeanField(factor, exchanges)
-    cutoff = min(1e-8, settings.conv_tol / 100)
+    cutoff = min(1e-7, settings.conv_tol / 10)
     grid = link_grid(mol, positions, functional, settings.grid_level, cutoff, _CACHE_BYTES)
     if settings.grid_level <= _COARSE_LEVEL + 1:
         return ops.MeanField(factor, exchanges, grid)

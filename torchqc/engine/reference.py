@@ -124,12 +124,11 @@ class Reference:
             return lambda vectors: space.pack(operator(reference, space.unpack(vectors)))
 
         logger.info("lowest %d of %d %s roots", wanted, space.size, space.spin)
-        cheap = replace(self, _field=self._field._cheap(), _hole_factors={})
-        approximate = (
-            packed(cheap)
-            if space.block == "oo" or (space.block == "ov" and self._field.coarse_grid)
-            else None
-        )
+        approximate = None
+        if space.block == "oo":
+            approximate = packed(replace(self, _hole_factors={}))
+        elif self._field._sketch is not None:
+            approximate = packed(replace(self, _field=self._field._sketch))
         guess = None if self._guess is None else space.pack(self._guess)
         roots = block_eigensolve(
             packed(self), self._diagonal(kernel), wanted, self._tolerance, approximate, guess

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -14,6 +15,8 @@ from torchqc.primitives.two_electron import TwoElectron
 from torchqc.primitives.xc import XCGrid
 
 Exchanges = Sequence[tuple[float, Link[TwoElectron]]]
+
+_SKETCH_FROM = 48  # basis functions; with fewer, correcting a cheaper factor costs more than it saves
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,24 @@ class MeanField:
 
     def _cheap(self) -> "MeanField":
         return self if self.coarse_grid is None else replace(self, grid=self.coarse_grid, coarse_grid=None)
+
+    @cached_property
+    def _sketch(self) -> "MeanField | None":
+        """A field whose response is close to ours and several times cheaper, if there is one.
+
+        Its rounding is relative to the change that it is given, so it suits linear problems, not the SCF.
+        It has no derivatives.
+        """
+        large = self.factor.source.factor.pairs.size >= _SKETCH_FROM
+        if not large and self.coarse_grid is None:
+            return None
+        nowhere = torch.empty(0, device="cpu")
+        factors = {
+            link: Link(TwoElectron(link.source.factor.sketch()), nowhere) if large else link
+            for link in self._factors()
+        }
+        grid = self.grid if self.coarse_grid is None else Link(self.coarse_grid.source.sketch(), nowhere)
+        return MeanField(factors[self.factor], [(a, factors[link]) for a, link in self.exchanges], grid)
 
     def _factors(self) -> list[Link[TwoElectron]]:
         return list(dict.fromkeys([self.factor, *(factor for _, factor in self.exchanges)]))

@@ -99,7 +99,7 @@ class _Response:
         orbitals, occupied, density = self.solution.orbitals, self.solution.occupied, self.solution.density
         energies = (orbitals * (self.solution.fock @ orbitals)).sum(0)
         gaps = (energies[occupied:] - energies[:occupied, None]).reshape(1, -1)
-        cheap = self.field._cheap()
+        cheap = self.field._sketch or self.field
         latest: list[Tensor] = []
 
         def mixed(potential: Tensor) -> Tensor:

@@ -11,7 +11,9 @@ from torchqc.arrays import Array, Indices
 from torchqc.primitives import parallel
 from torchqc.primitives.low_rank import Product, as_border, as_product, is_symmetric, lies_in
 from torchqc.primitives.pairs import Pairs
+from torchqc.primitives.precision import single
 
+_SKETCH_TOLERANCE = 1e-4
 _TILE = 48  # vectors of the factor in one task
 _TILE_ELEMENTS = 2**21  # a task's half-transformed block stays about this small
 
@@ -61,6 +63,16 @@ class Factor:
         parallel.each(fill, self._tiles)
         self.space, self._half_in_space = space, half
 
+    def sketch(self) -> Factor:
+        """The leading vectors in single precision: a few times cheaper, and good enough to iterate on."""
+        rank = np.flatnonzero(self.root.diagonal() ** 2 > _SKETCH_TOLERANCE).max(initial=-1) + 1
+        sketch = Factor(single(self.vectors[:rank]), self.pairs, self.root[:rank, :rank], self.fit)
+        sketch.space, sketch._half_in_space = self.space, single(self._half_in_space[:rank])
+        return sketch
+
+    def _cast(self, array: Array) -> Array:
+        return array if self.vectors.dtype == array.dtype else single(array)
+
     def contract(self, densities: Array) -> Array:
         """Σ_μν L[k, μν] D[μ, ν], as (m, k)."""
         folded = self.pairs.fold(densities)
@@ -83,7 +95,7 @@ class Factor:
 
     def coulomb(self, densities: Array) -> Array:
         """J[μ, ν] = Σ (μν|λσ) D[λ, σ] for densities (m, N, N)."""
-        folded = self.pairs.fold(densities)
+        folded = self._cast(self.pairs.fold(densities))
         step = (
             256 if len(densities) > 4 else _TILE // 3
         )  # small enough for the second product to hit the cache
@@ -153,9 +165,11 @@ class Factor:
         """K(aᵀ b) = Σ_k (a L[k])ᵀ (b L[k]) for each product."""
         size = self.pairs.size
         sides = {id(side): side for product in products for side in product}
-        in_space = {key: side @ self.space.T for key, side in sides.items() if lies_in(side, self.space)}
+        in_space = {
+            key: self._cast(side @ self.space.T) for key, side in sides.items() if lies_in(side, self.space)
+        }
         outside = {key: side for key, side in sides.items() if key not in in_space}
-        stacked = np.vstack([np.empty((0, size)), *outside.values()])
+        stacked = self._cast(np.vstack([np.empty((0, size)), *outside.values()]))
         ends = np.cumsum([len(side) for side in outside.values()], dtype=int)
 
         def build(tile: slice) -> Array:

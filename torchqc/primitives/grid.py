@@ -5,6 +5,7 @@ import numpy as np
 from torchqc.arrays import Array, Indices
 from torchqc.primitives import ao_values, grid_kernels, parallel
 from torchqc.primitives.ao_values import ShellTable
+from torchqc.primitives.precision import single
 from torchqc.primitives.ssf import Quadrature
 from torchqc.pyscf_adapter.basis import Basis
 
@@ -28,6 +29,7 @@ class Chunk:
         self._size = present.shape[1]
         self.keep = False
         self._kept: Array | None = None
+        self._kept_single: Array | None = None
 
     def value_count(self, components: int) -> int:
         return components * len(self._functions) * _BLOCK
@@ -44,15 +46,24 @@ class Chunk:
             self._kept = values
         return values
 
+    def single_values(self, components: int) -> Array:
+        """As `values`, in float32. `gather` and `scatter` then work in that precision."""
+        values = single(self.values(components)) if self._kept_single is None else self._kept_single
+        if self.keep:
+            self._kept_single = values
+        return values
+
     def gather(self, values: Array, densities: Array, variables: int) -> Array:
         """The density variables of symmetric matrices (m, N, N)."""
-        out = np.zeros((len(densities), variables, len(self.points)))
+        out = np.zeros((len(densities), variables, len(self.points)), values.dtype)
+        densities = densities if densities.dtype == values.dtype else single(densities)
         grid_kernels.gather(values, self._starts, self._functions, densities, self._blocked(out))
         return out
 
     def scatter(self, values: Array, fields: Array) -> Array:
         """H (m, N, N), where H + Hᵀ is the transpose of `gather` applied to the fields."""
-        out = np.zeros((len(fields), self._size, self._size))
+        out = np.zeros((len(fields), self._size, self._size), values.dtype)
+        fields = fields if fields.dtype == values.dtype else single(fields, 1e-14)
         grid_kernels.scatter(values, self._starts, self._functions, self._blocked(fields), out)
         return out
 

@@ -32,26 +32,27 @@ def _submatrix(matrix: Array, functions: Indices, out: Array) -> None:
 
 @kernel
 def _add_columnwise(left: Array, right: Array, factor: float, out: Array) -> None:
+    scale = out.dtype.type(factor)
     for i in range(len(left)):
         a, b = left[i], right[i]
         for g in range(len(out)):
-            out[g] += factor * a[g] * b[g]
+            out[g] += scale * a[g] * b[g]
 
 
 @kernel
 def _combine(ao: Array, field: Array, block: int, share: float, out: Array) -> None:
     """out = share · v_ρ φ + v_∇ρ·∇φ."""
-    v = field[0, block]
+    v, scale = field[0, block], out.dtype.type(share)
     for i in range(len(out)):
         target, value = out[i], ao[0, i]
         if len(field) == 1:
             for g in range(len(v)):
-                target[g] = share * v[g] * value[g]
+                target[g] = scale * v[g] * value[g]
         else:
             x, y, z = ao[1, i], ao[2, i], ao[3, i]
             vx, vy, vz = field[1, block], field[2, block], field[3, block]
             for g in range(len(v)):
-                target[g] = share * v[g] * value[g] + vx[g] * x[g] + vy[g] * y[g] + vz[g] * z[g]
+                target[g] = scale * v[g] * value[g] + vx[g] * x[g] + vy[g] * y[g] + vz[g] * z[g]
 
 
 @kernel

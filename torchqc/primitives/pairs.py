@@ -32,9 +32,9 @@ class Pairs:
 
     def half_transform(self, packed: Array, vectors: Array) -> Array:
         """vectors (r, N) @ M for each packed symmetric M, as (m, r, N)."""
-        out = np.empty((len(packed), len(vectors), self.size))
+        out = np.empty((len(packed), len(vectors), self.size), packed.dtype)
         if out.size:
-            _half_transform(packed, self.rows, self.columns, np.ascontiguousarray(vectors), out)
+            _half_transform(packed, self.rows, self.columns, np.ascontiguousarray(vectors, packed.dtype), out)
         return out
 
 
@@ -50,7 +50,7 @@ def add_folded(matrices: Array, rows: Indices, columns: Indices, out: Array) -> 
 @kernel
 def _half_transform(packed: Array, rows: Indices, columns: Indices, vectors: Array, out: Array) -> None:
     # One matrix at a time, so that it is still in cache when it is multiplied.
-    square = np.zeros((vectors.shape[1], vectors.shape[1]))
+    square = np.zeros((vectors.shape[1], vectors.shape[1]), out.dtype)
     for m in range(len(packed)):
         values = packed[m]
         for pair in range(len(rows)):

@@ -81,7 +81,8 @@ _serial_blas = _SerialBlas()
 def serial_libraries(threads: int | None = None) -> Iterator[int]:
     """Hold BLAS and this thread's OpenMP to one thread. Yields how many tasks may run at once."""
     before = _local.threads
-    _local.threads = threads or before or torch.get_num_threads()
+    available = before or torch.get_num_threads()  # torch sets up a new thread here, before it is limited
+    _local.threads = threads or available
     try:
         if before:
             yield _local.threads

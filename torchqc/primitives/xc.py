@@ -5,6 +5,7 @@ total density (charge), and "s" where it changes the difference between the spin
 """
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -73,6 +74,13 @@ class XCGrid:
             cache_bytes -= 8 * chunk.value_count(self._components)
             chunk.keep = cache_bytes >= 0
         self._latest: _Expansion | None = None
+        self._rough = False
+
+    def sketch(self) -> Self:
+        """The same grid, with its response in single precision."""
+        sketch = copy(self)
+        sketch._rough = True
+        return sketch
 
     def moved(self, coordinates: Array) -> Self:
         return type(self)(self.basis.moved(coordinates), self.functional, self.level, _SMOOTH_CUTOFF, 0)
@@ -95,7 +103,7 @@ class XCGrid:
 
         def build(index: int) -> Array:
             chunk = self.chunks[index]
-            values = chunk.values(self._components)
+            values = (chunk.single_values if self._rough else chunk.values)(self._components)
             variables = chunk.gather(values, matrices, self.functional.variables)
             kernel = self._kernel(about, index, channels)
             fields = [_contract(kernel, variables[list(row)]) for row in zip(*places, strict=True)]

@@ -48,8 +48,12 @@ class Subspace:
             raise UnsupportedError("the operator given to a solver returned values that are not finite")
         self.products += len(stacked)
         for block, rows in enumerate(fresh):
-            self.bases[block] = torch.cat([self.bases[block], rows])
-            self.images[block] = torch.cat([self.images[block], images[: len(rows), block]])
+            own, basis = images[: len(rows), block], self.bases[block]
+            # Rounding in a single-precision operator breaks its symmetry, which would stall the residuals.
+            own = own + (rows @ self.images[block].T - own @ basis.T) @ basis
+            own = own + (rows @ own.T - own @ rows.T) @ rows / 2
+            self.bases[block] = torch.cat([basis, rows])
+            self.images[block] = torch.cat([self.images[block], own])
         return True
 
     def matrices(self) -> list[Tensor]:
