@@ -1,0 +1,97 @@
+"""Floating-point operations of the doubles, counted as they run.
+
+Every large array in the doubles descends from the three-index factor. Here those arrays are of a type that
+counts each matrix product and elementwise operation it enters, and passes itself on to the result.
+"""
+
+from collections.abc import Callable
+from typing import Any
+from unittest import mock
+
+import numpy as np
+import torch
+
+import torchqc
+from bench import geometries
+from bench.measure import Figures
+from torchqc.primitives.factor import Factor
+from torchqc.primitives.pairs import Pairs
+from torchqc.primitives.second_order import SecondOrder
+
+CARBONS = (2, 3, 4, 6, 8)
+
+
+class _Counted(np.ndarray[Any, Any]):
+    total = 0
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+        plain = [np.asarray(value) for value in inputs]
+        targets = options.pop("out", None)
+        result = getattr(ufunc, method)(
+            *plain, **options, **({"out": np.asarray(targets[0])} if targets else {})
+        )
+        if ufunc is np.matmul:
+            _Counted.total += 2 * result.size * plain[0].shape[-1]
+        else:
+            _Counted.total += max(value.size for value in [np.asarray(result), *plain])
+        if targets:
+            return targets[0]
+        return result.view(_Counted) if isinstance(result, np.ndarray) and result.ndim else result
+
+
+def _counting(original: Callable[..., Any], cost: Callable[..., int] = lambda *_: 0) -> Callable[..., Any]:
+    def call(*arguments: Any) -> Any:
+        _Counted.total += cost(*arguments)
+        return original(*arguments).view(_Counted)
+
+    return call
+
+
+def _in_doubles(original: Callable[..., Any]) -> Callable[..., Any]:
+    def call(*arguments: Any) -> Any:
+        compiled = _counting(
+            Pairs.half_transform, lambda pairs, packed, rows: 2 * len(packed) * rows.size * pairs.size
+        )
+        kept = _counting(
+            Factor.transform, lambda factor, left, right: 2 * len(factor.vectors) * len(left) * right.size
+        )
+        with (
+            mock.patch.multiple(Pairs, half_transform=compiled, unpack=_counting(Pairs.unpack)),
+            mock.patch.object(Factor, "transform", kept),
+        ):
+            return original(*arguments)
+
+    return call
+
+
+def count(carbons: int, denominators: str) -> tuple[int, int, int]:
+    """Basis functions, and the operations for the energies and for the derivatives of an alkane."""
+    mol = torchqc.Molecule.from_ase(geometries.alkane(carbons), "6-31g")
+    model = torchqc.DoubleHybrid(mol, "hf", nstates=3, c_ss=0, denominators=denominators)
+    entries = (
+        "__init__",
+        "energy",
+        "norm",
+        "singles_density",
+        "doubles_densities",
+        "energy_slope",
+        "overlap_slope",
+    )
+    counted: dict[str, Any] = {name: _in_doubles(getattr(SecondOrder, name)) for name in entries}
+    with mock.patch.multiple(SecondOrder, **counted):
+        start = _Counted.total
+        states = model()
+        middle = _Counted.total
+        states.derivatives(states=[1], pairs=[(1, 2)])
+    return mol.nao, middle - start, _Counted.total - middle
+
+
+def doubles_flops() -> Figures:
+    """Fitted exponents, forward and backward. Exact denominators are the control, which must be steeper."""
+    torch.set_num_threads(1)  # the counter has no lock
+    figures: Figures = {}
+    for denominators in ("laplace", "exact"):
+        sizes, *passes = np.array([count(carbons, denominators) for carbons in CARBONS], dtype=float).T
+        figures[denominators] = [np.polyfit(np.log(sizes), np.log(flops), 1)[0] for flops in passes]
+        figures["sizes"] = sizes.astype(int).tolist()
+    return figures
