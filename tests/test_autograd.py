@@ -157,7 +157,7 @@ def passes(monkeypatch):
 
         monkeypatch.setattr(owner, attribute, counted)
 
-    count("solve", scf, "solve_linear", lambda name, cheap, residual, right, *_: len(right))
+    count("solve", scf, "solve_linear", lambda name, operator, residual, right, *_: len(right))
     count("integrals", TwoElectron, "gradient", lambda source, terms, seeds: seeds)
     count("grid", XCGrid, "_gradient", lambda source, density, terms, seeds: seeds)
     return calls

@@ -177,3 +177,14 @@ def test_the_eigensolver_raises_for_an_operator_that_is_not_finite():
     levels = torch.linspace(0, 3, 12, dtype=torch.float64)
     with pytest.raises(torchqc.TorchQCError, match="finite"):
         ops.eigensolve(lambda rows: rows * levels / 0, levels, 2)
+
+
+def test_a_cheap_operator_that_is_wrong_along_a_soft_mode_is_abandoned():
+    diagonal = torch.cat([torch.tensor([1e-4]), torch.linspace(0.5, 3, 30)]).double()[None]
+    wrong = diagonal - 1.5e-4  # the soft mode's sign flips, so refinement alone diverges
+    right = torch.ones(1, 1, 31, dtype=torch.float64)
+    solution = linear.solve_linear(
+        "test solver", lambda x: diagonal * x, lambda x: right - diagonal * x, right, diagonal,
+        torch.ones(1, dtype=torch.float64), 1e-9, approximate=lambda x: wrong * x,
+    )  # fmt: skip
+    torch.testing.assert_close(solution, right / diagonal, rtol=1e-8, atol=0)

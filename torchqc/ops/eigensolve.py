@@ -96,9 +96,9 @@ class _Response:
                 return deflate(right - self.operator(x) + shifts[:, None, None] * metric(x), metric(roots))
 
             result[seed, root] += solve_linear(
-                "eigenvector response solver", self.approximate or self.operator, true_residual, right,
+                "eigenvector response solver", self.operator, true_residual, right,
                 self.diagonal, norms(vectors_bar[seed, root]), self.tolerance,
-                exact=self.approximate is None, shifts=shifts, roots=roots,
+                approximate=self.approximate, shifts=shifts, roots=roots,
             )  # fmt: skip
         return (result,)
 

@@ -19,7 +19,7 @@ from torchqc.ops.mean_field import MeanField
 from torchqc.ops.node import Node, on_values, seedwise, to_array
 from torchqc.solvers import scf
 from torchqc.solvers.linear import solve_linear
-from torchqc.solvers.subspace import norms
+from torchqc.solvers.subspace import Operator, norms
 
 logger = logging.getLogger(__name__)
 
@@ -108,6 +108,9 @@ class _Response:
         def rotation(z: Tensor) -> Tensor:
             return _rotation(orbitals, z.reshape(len(z), *source.shape[1:]))
 
+        def hessian(field: MeanField) -> Operator:
+            return lambda z: gaps * z + 2 * mixed(field.response(density, rotation(z)))
+
         def true_residual(z: Tensor) -> Tensor:
             latest[:] = [self.field.response(density, fock_bar + rotation(z))]
             return -gaps * z - 2 * (source.flatten(1)[:, None] + mixed(latest[0]))
@@ -118,9 +121,8 @@ class _Response:
         # that vanishes by symmetry and is only rounding.
         scales = norms(right) + 1e-3 * (norms(source) + norms(fock_bar)) + 1e-300
         z = solve_linear(
-            "orbital response (Z-vector) solver",
-            lambda z: gaps * z + 2 * mixed(cheap.response(density, rotation(z))),
-            true_residual, right, gaps, scales, self.tolerance, exact=cheap is self.field,
+            "orbital response (Z-vector) solver", hessian(self.field), true_residual, right, gaps, scales,
+            self.tolerance, approximate=None if cheap is self.field else hessian(cheap),
         )  # fmt: skip
         return z.reshape(source.shape), latest[0]
 

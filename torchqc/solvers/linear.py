@@ -13,7 +13,8 @@ logger = logging.getLogger(__name__)
 
 MAX_ITERATIONS = 200
 _MAX_REFINEMENTS = 12
-_FIRST_GAIN = 1e-3  # no cheap operator is worth solving further than this before it has been corrected
+_GAIN = 1e-3  # no cheap operator is worth solving further than this between corrections
+_STALLED = 0.2
 _SMALLEST_DENOMINATOR = 0.05
 
 
@@ -29,38 +30,42 @@ def precondition(residuals: Tensor, diagonal: Tensor, shifts: Tensor, power: flo
 
 def solve_linear(
     name: str,
-    approximate: Operator,
+    operator: Operator,
     true_residual: Callable[[Tensor], Tensor],
     right: Tensor,
     diagonal: Tensor,
     scales: Tensor,
     tolerance: float,
     *,
-    exact: bool,
+    approximate: Operator | None = None,
     shifts: Tensor | None = None,
     roots: Tensor | None = None,
 ) -> Tensor:
     """x (count, blocks, n) with ‖true_residual(x)‖ ≤ tolerance · scale for each right-hand side.
 
-    The equations are close to (approximate − shift σ) x = right, and are those if `exact`. The cheap ones
-    are solved, and their right-hand side is corrected by the true residual, until that is small. The
-    last call of `true_residual` is at the solution. The solution has no part along `roots`.
+    The equations are (operator − shift σ) x = right, where `right` may be an estimate. They are solved with
+    `approximate`, and `right` is corrected by the true residual, until that is small. The last call of
+    `true_residual` is at the solution. The solution has no part along `roots`.
     """
-    space = Subspace(approximate, right)
+    space, start = Subspace(approximate or operator, right), torch.zeros_like(right)
     shifts = right.new_zeros(len(right)) if shifts is None else shifts
-    goal = tolerance / 2 if exact else max(tolerance / 2, _FIRST_GAIN)
-    worst = float("inf")
+    worst = float((norms(right) / scales).max())
     for _ in range(_MAX_REFINEMENTS):
-        solution, left_over = _iterate(name, space, right, diagonal, scales * goal, shifts, roots)
+        cheap = space.operator is not operator
+        goal = max(tolerance / 2, worst * _GAIN) if cheap else tolerance / 2
+        step, left_over = _iterate(name, space, right, diagonal, scales * goal, shifts, roots)
+        solution = start + step
         residual = true_residual(solution)
         previous, worst = worst, float((norms(residual) / scales).max())
         logger.debug("%s: true residual %.1e", name, worst)
         if worst <= tolerance:
             return solution
-        if not worst < 0.9 * previous:
+        if worst < _STALLED * previous:
+            right = right + residual - left_over
+        elif cheap:  # along a soft mode, the cheap operator's error can exceed the eigenvalue itself
+            space, start, right = Subspace(operator, right), solution, residual
+        else:
             break
-        right = right + residual - left_over
-        goal = max(tolerance / 2, worst * _FIRST_GAIN)
     remedy = "The reference or the state may be nearly unstable or degenerate; check it, or raise conv_tol."
     raise ConvergenceError(name, worst, tolerance, remedy)
 
