@@ -12,6 +12,7 @@ from torchqc.errors import InputError, UnsupportedError
 _VARIABLES = {"HF": 0, "LDA": 1, "GGA": 4, "MGGA": 5}
 # libxc holds only the semilocal part of these, so the name promises more than would be computed.
 _DISPERSION = re.compile(r"[-_](D[234]?(BJ|ZERO|M|OP)*(\(.*\))?|3C)$|B97[XM]?D\d?$")
+_YUKAWA = re.compile("CAMY|LCY|YUKAWA")  # PySCF reports their range parameter as if it were erf's
 
 
 @dataclass(frozen=True)
@@ -51,8 +52,8 @@ class Functional:
             raise InputError(
                 f"functional {name!r} needs the density's Laplacian, which torchqc does not compute"
             )
-        if omega < 0:
-            raise InputError(f"functional {name!r} has a negative range parameter")
+        if omega < 0 or _YUKAWA.search(code):
+            raise InputError(f"functional {name!r} does not separate its exchange by erf(ωr)/r with ω > 0")
         return cls(
             code, variables, float(short_range), float(long_range if omega else short_range), float(omega)
         )
