@@ -48,10 +48,9 @@ class Configurations(ABC):
     def densities(self, amplitudes: Tensor, orbitals: int) -> Tensor:
         """γ[I, J, p, q] = ⟨I|p†q|J⟩, summed over spin."""
         identity = torch.eye(orbitals, dtype=amplitudes.dtype, device=amplitudes.device)
-        result: Tensor = torch.func.jacrev(lambda m: self.overlap(amplitudes, amplitudes, m), chunk_size=16)(
-            identity
-        )
-        return result
+        overlaps = self.overlap(amplitudes, amplitudes, identity.requires_grad_())
+        slopes = [torch.autograd.grad(entry, identity, retain_graph=True)[0] for entry in overlaps.flatten()]
+        return torch.stack(slopes).unflatten(0, overlaps.shape)
 
     def _eliminate(self, orbitals: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """det M_oo, M_oo⁻¹, and the virtual block's Schur complement."""
