@@ -24,7 +24,7 @@ logger = logging.getLogger(__name__)
 
 _COARSE_LEVEL = 1
 _COARSE_CUTOFF = 1e-4
-_CACHE_BYTES = 1e9
+_CACHE_BYTES = 8e8  # for basis functions on both grids together
 
 
 class Inputs(NamedTuple):
@@ -120,10 +120,11 @@ def _mean_field(mol: Molecule, positions: Tensor, settings: Settings) -> ops.Mea
     if not functional.variables:
         return ops.MeanField(factor, exchanges)
     cutoff = min(1e-7, settings.conv_tol / 10)
-    grid = link_grid(mol, positions, functional, settings.grid_level, cutoff, _CACHE_BYTES)
-    if settings.grid_level <= _COARSE_LEVEL + 1:
-        return ops.MeanField(factor, exchanges, grid)
-    coarse = link_grid(mol, positions.detach(), functional, _COARSE_LEVEL, _COARSE_CUTOFF, _CACHE_BYTES)
+    coarse, room = None, _CACHE_BYTES
+    if settings.grid_level > _COARSE_LEVEL + 1:  # it is used far more often, so it has first call on the room
+        coarse = link_grid(mol, positions.detach(), functional, _COARSE_LEVEL, _COARSE_CUTOFF, room)
+        room -= coarse.source.kept_bytes
+    grid = link_grid(mol, positions, functional, settings.grid_level, cutoff, room)
     return ops.MeanField(factor, exchanges, grid, coarse)
 
 

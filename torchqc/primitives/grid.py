@@ -50,7 +50,7 @@ class Chunk:
         """As `values`, in float32. `gather` and `scatter` then work in that precision."""
         values = single(self.values(components)) if self._kept_single is None else self._kept_single
         if self.keep:
-            self._kept_single = values
+            self._kept, self._kept_single = None, values  # the SCF, which needs float64, is over by now
         return values
 
     def gather(self, values: Array, densities: Array, variables: int) -> Array:

@@ -70,9 +70,11 @@ class XCGrid:
         self.quadrature = Quadrature(basis.symbols, basis.positions, level)
         self.chunks = cut_into_chunks(basis, self.quadrature, cutoff)
         self._components = min(functional.variables, 4)
+        self.kept_bytes = 0
         for chunk in self.chunks:
-            cache_bytes -= 8 * chunk.value_count(self._components)
-            chunk.keep = cache_bytes >= 0
+            size = 8 * chunk.value_count(self._components)
+            chunk.keep = self.kept_bytes + size <= cache_bytes
+            self.kept_bytes += size * chunk.keep
         self._latest: _Expansion | None = None
         self._rough = False
 
