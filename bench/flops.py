@@ -66,7 +66,9 @@ def _in_doubles(original: Callable[..., Any]) -> Callable[..., Any]:
 
 def count(carbons: int, denominators: str) -> tuple[int, int, int]:
     """Basis functions, and the operations for the energies and for the derivatives of an alkane."""
-    mol = torchqc.Molecule.from_ase(geometries.alkane(carbons), "6-31g")
+    atoms = geometries.alkane(carbons)
+    atoms.rattle(0.03, seed=0)  # ethane's S1 and S2 are degenerate otherwise
+    mol = torchqc.Molecule.from_ase(atoms, "6-31g")
     model = torchqc.DoubleHybrid(mol, "hf", nstates=3, c_ss=0, denominators=denominators)
     entries = (
         "__init__",
