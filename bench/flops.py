@@ -18,7 +18,7 @@ from torchqc.primitives.factor import Factor
 from torchqc.primitives.pairs import Pairs
 from torchqc.primitives.second_order import SecondOrder
 
-CARBONS = (2, 3, 4, 6, 8)
+CARBONS = (2, 3, 4, 5)
 
 
 class _Counted(np.ndarray[Any, Any]):
