@@ -23,7 +23,7 @@ from helpers import (
 )
 
 import torchqc
-from torchqc.ops import scf
+from torchqc.ops import orbital_response
 from torchqc.primitives.two_electron import TwoElectron
 from torchqc.primitives.xc import XCGrid
 
@@ -157,7 +157,7 @@ def passes(monkeypatch):
 
         monkeypatch.setattr(owner, attribute, counted)
 
-    count("solve", scf, "solve_linear", lambda name, operator, residual, right, *_: len(right))
+    count("solve", orbital_response, "solve_linear", lambda name, operator, residual, right, *_: len(right))
     count("integrals", TwoElectron, "gradient", lambda source, terms, seeds: seeds)
     count("grid", XCGrid, "_gradient", lambda source, density, terms, seeds: seeds)
     return calls

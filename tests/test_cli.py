@@ -5,6 +5,7 @@ import subprocess
 import sys
 
 import pytest
+import torch
 from helpers import MODELS, ROOT, assert_close
 
 import torchqc
@@ -162,3 +163,36 @@ def test_the_module_runs_as_a_program(run):
     command = [sys.executable, "-m", "torchqc", "run", AMMONIA, *SMALL, "--gradients", "--json"]
     finished = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=True)
     assert finished.stdout == run("--gradients", "--json").out
+
+
+@pytest.mark.parametrize(
+    ("flags", "eri"),
+    [
+        (["--eri", "density-fit"], torchqc.DensityFit()),
+        (["--auxbasis", "weigend"], torchqc.DensityFit("weigend")),
+        (
+            ["--cholesky-dtype", "float32", "--cholesky-tol", 1e-4],
+            torchqc.Cholesky(1e-4, dtype=torch.float32),
+        ),
+    ],
+)
+def test_the_integrals_flags_reach_the_model(run, flags, eri):
+    report = json.loads(run("--json", "--max-memory", 500, *flags).out)
+    assert report["energies"] == states_of("hh-tda", eri=eri).energies.tolist()
+    assert report["settings"]["eri"] == ("cholesky" if isinstance(eri, torchqc.Cholesky) else "density-fit")
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (
+            ["--eri", "density-fit", "--cholesky-tol", 1e-4],
+            "--cholesky-tol does not apply to --eri density-fit",
+        ),
+        (["--eri", "cholesky", "--auxbasis", "weigend"], "--auxbasis does not apply to --eri cholesky"),
+        (["--cholesky-dtype", "float16"], "--cholesky-dtype must be one of"),
+        (["--max-memory", 1], "the job needs about"),
+    ],
+)
+def test_integrals_and_memory_that_cannot_be_used_are_refused(run, flags, message):
+    assert message in run(*flags, status=2).err

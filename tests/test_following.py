@@ -8,6 +8,7 @@ from helpers import (
     WATER,
     WITH_F,
     assert_close,
+    assert_close_up_to_signs,
     direction,
     molecule,
     sign_matrix,
@@ -135,3 +136,24 @@ def test_states_of_another_kind_are_refused(solved, water):
             model(previous=other)
         with pytest.raises(torchqc.InputError):
             states.overlap(other)
+
+
+def test_earlier_response_solves_shorten_later_ones_and_change_no_result(monkeypatch):
+    rows, respond = [], torchqc.ops.MeanField.response
+    monkeypatch.setattr(
+        torchqc.ops.MeanField, "response", lambda *given: rows.append(len(given[2])) or respond(*given)
+    )
+    model = torchqc.HHTDA(molecule(AMMONIA, "def2-svp"), "wb97x", grid_level=3)
+    states = None
+    for step in range(5):
+        positions = model.mol.positions + 0.02 * step * direction(model.mol)
+        states = model(positions, previous=states)
+        rows.clear()
+        # The seeds change from step to step.
+        found = states.derivatives(states=[0, 1, 2] if step % 2 else [1, 2])
+    warm, cold = sum(rows), model(positions)
+    rows.clear()
+    expected = cold.derivatives(states=[1, 2])
+    assert warm < 0.6 * sum(rows)
+    assert_close(found.gradients, expected.gradients, 2e-6)
+    assert_close_up_to_signs(found.couplings, expected.couplings, 1e-5)

@@ -132,7 +132,8 @@ def test_kohn_sham_response_gradients_match_pyscf_on_a_fine_grid(water, method, 
 
 @pytest.mark.parametrize(("xc", "spin"), [("hf", "triplet"), ("camb3lyp", "singlet")])
 def test_tddft_derivatives_are_those_of_its_energies_and_overlaps(solved, xc, spin):
-    model, states = solved("tddft", xc, spin=spin)
+    # An excitation energy is first order in the SCF's residual, which the difference divides by its step.
+    model, states = solved("tddft", xc, spin=spin, conv_tol=1e-10)
     vector = direction(model.mol)
 
     def moved(step):

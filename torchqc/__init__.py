@@ -3,7 +3,7 @@
 from torchqc import ops
 from torchqc.engine.reference import Manifold, Reference
 from torchqc.engine.states import States
-from torchqc.eri import Cholesky
+from torchqc.eri import Cholesky, DensityFit
 from torchqc.errors import ConvergenceError, InputError, TorchQCError, TorchQCWarning, UnsupportedError
 from torchqc.models.base import Model
 from torchqc.models.double_hybrid import DoubleHybrid
@@ -22,6 +22,7 @@ __all__ = [
     "TDDFT",
     "Cholesky",
     "ConvergenceError",
+    "DensityFit",
     "DoubleHybrid",
     "InputError",
     "Manifold",

@@ -1,44 +1,170 @@
 """The user's choice of three-index factor for the two-electron integrals."""
 
 import logging
-from dataclasses import dataclass
+import math
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
+import numpy as np
+import torch
 from torch import Tensor
 
-from torchqc.molecule import Molecule
+from torchqc.arrays import Indices
+from torchqc.errors import InputError, TorchQCWarning
+from torchqc.molecule import Molecule, checked_positions
 from torchqc.ops.geometry import Link
 from torchqc.ops.node import on_values, to_array
 from torchqc.options import check_number
 from torchqc.primitives import parallel
-from torchqc.primitives.cholesky import decompose
-from torchqc.primitives.pair_integrals import PairIntegrals
+from torchqc.primitives.fit import FITTING_TOLERANCE, Fit, screened_products
 from torchqc.primitives.two_electron import TwoElectron
+from torchqc.pyscf_adapter.auxiliary import default_auxiliary
+from torchqc.pyscf_adapter.basis import Basis, BasisName
 
 logger = logging.getLogger(__name__)
 
+_SINGLE_TOLERANCE = 1e-7  # rounding to float32 changes the largest integrals by about this much
+_STALE = 1000  # times the tolerance; pivots that leave a larger error no longer suit the geometry
+# Reading a basis set costs more than a small molecule's whole fit.
+_AUXILIARY: WeakKeyDictionary[Basis, tuple["DensityFit", Basis]] = WeakKeyDictionary()
 
-@dataclass(frozen=True)
-class Cholesky:
-    """Pivoted Cholesky decomposition, until no integral is off by more than `tol` hartree."""
 
-    tol: float = 1e-6
+class FactorSize(NamedTuple):
+    """Vectors, pairs of functions, coefficients of their expansion, and the bytes of one element."""
 
-    def __post_init__(self) -> None:
-        check_number("the Cholesky tolerance", self.tol, 1e-12, 1e-2)
+    rank: int
+    pairs: int
+    coefficients: int
+    itemsize: int
+
+
+class Factorization(ABC):
+    """A way to write (μν|λσ) as Σ_k L[k, μν] L[k, λσ]."""
 
     def factorize(
         self, mol: Molecule, positions: Tensor | None = None, omega: float = 0.0
     ) -> Link[TwoElectron]:
         """The factor of 1/r, or of erf(ωr)/r if ω > 0, for `ops.coulomb` and `ops.exchange`.
 
-        Derivatives by the positions are those of the fit onto the pivots that were chosen here.
+        Derivatives by the positions are those of the fit onto the pivots or functions that were chosen here.
         """
         omega = check_number("omega", omega, 0)
         positions = mol.positions if positions is None else positions
 
         def build(plain: Tensor) -> TwoElectron:
-            logger.info("Cholesky factor of the %s integrals", "long-range" if omega else "Coulomb")
+            logger.info(
+                "%s factor of the %s integrals", type(self).__name__, "long-range" if omega else "Coulomb"
+            )
             with parallel.serial_libraries():
-                return TwoElectron(decompose(PairIntegrals(mol._basis_at(to_array(plain)), omega, self.tol)))
+                return self._build(mol, mol._basis_at(to_array(plain)), omega)
 
         return Link(on_values(build, positions), positions)
+
+    @abstractmethod
+    def _build(self, mol: Molecule, basis: Basis, omega: float) -> TwoElectron: ...
+
+    @abstractmethod
+    def _size(self, mol: Molecule, basis: Basis, omega: float) -> FactorSize:
+        """How large the factor will be, before any integral is computed."""
+
+
+@dataclass(frozen=True)
+class Cholesky(Factorization):
+    """Pivoted Cholesky decomposition, until no integral is off by more than `tol` hartree.
+
+    With `dtype=torch.float32` the factor takes half the memory, and sums over it still run in float64.
+    `pivots_at` (natom, 3) is a geometry in bohr whose pivots serve at every other, so that energies are a
+    smooth function of the positions. The tolerance then holds only there.
+    """
+
+    tol: float = 1e-6
+    _: KW_ONLY
+    dtype: torch.dtype = torch.float64
+    pivots_at: Any = field(default=None, repr=False)
+    _pivots: list[tuple[Basis, float, Indices]] = field(
+        default_factory=list, init=False, repr=False, compare=False
+    )
+
+    def __post_init__(self) -> None:
+        check_number("the Cholesky tolerance", self.tol, 1e-12, 1e-2)
+        if self.dtype not in (torch.float64, torch.float32):
+            raise InputError(f"the factor's dtype must be torch.float64 or torch.float32, not {self.dtype!r}")
+        if self.dtype == torch.float32 and self.tol < _SINGLE_TOLERANCE:
+            message = (
+                f"a float32 factor cannot reach a tolerance of {self.tol:g}, so it uses "
+                f"{_SINGLE_TOLERANCE:g}: use float64 for more"
+            )
+            warnings.warn(message, TorchQCWarning, stacklevel=3)
+            object.__setattr__(self, "tol", _SINGLE_TOLERANCE)
+        if self.pivots_at is not None:  # a copy that cannot change, and that compares by value
+            rows = checked_positions(self.pivots_at, None, name="pivots_at").tolist()
+            object.__setattr__(self, "pivots_at", tuple(map(tuple, rows)))
+
+    def _build(self, mol: Molecule, basis: Basis, omega: float) -> TwoElectron:
+        dtype = np.float32 if self.dtype == torch.float32 else np.float64
+        if self.pivots_at is None:
+            return TwoElectron.build(Fit.by_cholesky(basis, omega, self.tol), dtype)
+        source = TwoElectron.build(Fit.onto_pivots(basis, omega, self.tol, self._held(basis, omega)), dtype)
+        if (error := (source.fit.diagonal - source.factor.diagonal()).max()) > _STALE * max(self.tol, 1e-7):
+            message = (
+                f"the pivots of pivots_at leave an error of {error:.0e} hartree in the integrals at this "
+                "geometry: choose them at a nearer one, or lower the tolerance"
+            )
+            warnings.warn(message, TorchQCWarning, stacklevel=2)
+        return source
+
+    def _held(self, basis: Basis, omega: float) -> Indices:
+        for known, own, pivots in self._pivots:
+            if own == omega and known.same_functions(basis):
+                return pivots
+        there = basis.moved(checked_positions(self.pivots_at, basis.natom, name="pivots_at"))
+        self._pivots.append((there, omega, pivots := Fit.by_cholesky(there, omega, self.tol).pivots()))
+        return pivots
+
+    def _size(self, mol: Molecule, basis: Basis, omega: float) -> FactorSize:
+        (products, pairs), digits = screened_products(basis, self.tol), -math.log10(self.tol)
+        # Both are upper envelopes of measured ranks, from minimal to augmented triple-zeta bases.
+        rank = basis.size * (0.8 + 0.9 * digits + 0.115 * digits**2)
+        rank = min(rank, 3.5 * basis.natom * omega * digits**2) if omega else rank
+        return FactorSize(
+            min(math.ceil(rank), len(pairs)), len(pairs), products.coefficient_count, self.dtype.itemsize
+        )
+
+
+@dataclass(frozen=True)
+class DensityFit(Factorization):
+    """A fit onto an auxiliary basis, in the metric of the operator itself.
+
+    `auxbasis` is given as a molecule's basis is. By default each element takes the JK-fitting set that was
+    made for its basis, or one generated from the basis if there is none.
+    """
+
+    auxbasis: BasisName | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.auxbasis, str | Mapping | None):
+            raise InputError(
+                f"auxbasis must be a name, or a mapping from elements to bases, not {self.auxbasis!r}"
+            )
+
+    def _auxiliary(self, mol: Molecule, basis: Basis) -> Basis:
+        known = _AUXILIARY.get(mol._basis)
+        if known is None or known[0] is not self:
+            name = default_auxiliary(basis, mol.basis) if self.auxbasis is None else self.auxbasis
+            try:
+                known = self, Basis.build(basis.symbols, basis.positions, name, basis.cartesian)
+            except InputError as error:
+                raise InputError(f"auxbasis: {error}") from error
+            _AUXILIARY[mol._basis] = known
+        return known[1].moved(basis.positions)
+
+    def _build(self, mol: Molecule, basis: Basis, omega: float) -> TwoElectron:
+        return TwoElectron.build(Fit.onto_auxiliary(basis, omega, self._auxiliary(mol, basis)))
+
+    def _size(self, mol: Molecule, basis: Basis, omega: float) -> FactorSize:
+        products, pairs = screened_products(basis, FITTING_TOLERANCE)
+        return FactorSize(self._auxiliary(mol, basis).size, len(pairs), products.coefficient_count, 8)

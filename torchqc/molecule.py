@@ -46,7 +46,7 @@ class Molecule:
         unit = check_choice(
             "unit", str(unit).lower().replace("å", "a").replace("ö", "o"), ("bohr", "angstrom")
         )
-        bohr = _checked(positions, len(elements), 1 if unit == "bohr" else ANGSTROM_PER_BOHR)
+        bohr = checked_positions(positions, len(elements), 1 if unit == "bohr" else ANGSTROM_PER_BOHR)
         self._adopt(Basis.build(elements, bohr, basis, bool(cartesian)), basis, charge)
 
     def _adopt(self, basis: Basis, name: BasisName, charge: int) -> None:
@@ -93,7 +93,7 @@ class Molecule:
     def from_pyscf(cls, mol: Any) -> Molecule:
         """Take the geometry, charge, basis and core potentials of a `pyscf.gto.Mole`."""
         basis, self = Basis.from_pyscf(mol), cls.__new__(cls)
-        _checked(basis.positions, basis.natom)
+        checked_positions(basis.positions, basis.natom)
         self._adopt(basis, mol.basis, round(basis.charges.sum()) - mol.nelectron)
         return self
 
@@ -136,22 +136,26 @@ class Molecule:
     def _basis_at(self, positions: Array) -> Basis:
         if positions.dtype != np.float64:
             raise InputError(f"positions must be float64, not {positions.dtype}")
-        return self._basis.moved(_checked(positions, self.natom))
+        return self._basis.moved(checked_positions(positions, self.natom))
 
 
-def _checked(positions: Any, natom: int, per_bohr: float = 1) -> Array:
+def checked_positions(
+    positions: Any, natom: int | None, per_bohr: float = 1, name: str = "positions"
+) -> Array:
+    """A float64 copy in bohr, of `natom` atoms or of any number."""
+    shape = f"({natom or 'natom'}, 3)"
     try:
         values = positions.detach().cpu().numpy() if isinstance(positions, Tensor) else positions
         bohr = np.array(values, dtype=float) / per_bohr
     except (TypeError, ValueError) as error:
-        raise InputError(f"positions must be numbers in the shape ({natom}, 3)") from error
-    if bohr.shape != (natom, 3):
-        raise InputError(f"positions must have the shape ({natom}, 3), not {bohr.shape}")
+        raise InputError(f"{name} must be numbers in the shape {shape}") from error
+    if bohr.shape != (natom or max(bohr.size // 3, 1), 3):
+        raise InputError(f"{name} must have the shape {shape}, not {bohr.shape}")
     if len(lost := np.flatnonzero(~(abs(bohr) < _FARTHEST).all(1))):
         raise InputError(
             f"atom {lost[0] + 1} has a coordinate that is not finite, or is beyond {_FARTHEST:g} bohr"
         )
-    distances = np.linalg.norm(bohr[:, None] - bohr, axis=-1) + np.tri(natom)
+    distances = np.linalg.norm(bohr[:, None] - bohr, axis=-1) + np.tri(len(bohr))
     if distances.min() < _COINCIDENT:
         first, second = np.unravel_index(distances.argmin(), distances.shape)
         raise InputError(

@@ -3,6 +3,8 @@
 import argparse
 from typing import Any
 
+import torch
+
 import torchqc
 from torchqc.errors import InputError
 from torchqc.options import check_choice
@@ -18,7 +20,8 @@ METHODS: dict[str, tuple[type[torchqc.Model], tuple[str, ...]]] = {
         ("nstates", "spin", "frozen_core", "denominators", "c_os", "c_ss"),
     ),
 }
-_COMMON = ("xc", "grid_level", "conv_tol")
+_COMMON = ("xc", "grid_level", "conv_tol", "max_memory")
+_ERI_FLAGS = {"cholesky": ("cholesky_tol", "cholesky_dtype"), "density-fit": ("auxbasis",)}
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
@@ -38,7 +41,12 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     model.add_argument("--kernel", help="functional (default for hh-tda) or coulomb (default for pp-tda)")
     model.add_argument("--grid-level", type=int, help="0 to 9 (default: 4)")
     model.add_argument("--conv-tol", type=float, help="residual norm for every solver (default: 1e-6)")
-    model.add_argument("--cholesky-tol", type=float, help="largest error of an integral (default: 1e-6)")
+    model.add_argument("--max-memory", type=float, metavar="MB", help="default: 80 %% of the machine's")
+    integrals = parser.add_argument_group("two-electron integrals")
+    integrals.add_argument("--eri", help="cholesky (default) or density-fit")
+    integrals.add_argument("--cholesky-tol", type=float, help="largest error of an integral (default: 1e-6)")
+    integrals.add_argument("--cholesky-dtype", help="float64 (default), or float32 for half the memory")
+    integrals.add_argument("--auxbasis", help="for density-fit (default: the basis's own JK-fitting set)")
     doubles = parser.add_argument_group("double hybrids")
     doubles.add_argument(
         "--frozen-core",
@@ -64,12 +72,24 @@ def build_model(options: argparse.Namespace) -> torchqc.Model:
     given: dict[str, Any] = {name: value for name in names if (value := getattr(options, name)) is not None}
     if foreign := [name for name in given if name not in (*_COMMON, *own)]:
         raise InputError(f"--{foreign[0].replace('_', '-')} does not apply to --method {method}")
-    if options.cholesky_tol is not None:
-        given["eri"] = torchqc.Cholesky(options.cholesky_tol)
+    given["eri"] = _factorization(options)
     mol = torchqc.Molecule.from_xyz(
         options.file, options.basis, charge=options.charge, cartesian=options.cartesian, unit=options.unit
     )
     return kind(mol, **given)
+
+
+def _factorization(options: argparse.Namespace) -> torchqc.Cholesky | torchqc.DensityFit:
+    default = "cholesky" if options.auxbasis is None else "density-fit"
+    kind = check_choice("--eri", default if options.eri is None else options.eri, list(_ERI_FLAGS))
+    for name in (name for other, names in _ERI_FLAGS.items() if other != kind for name in names):
+        if getattr(options, name) is not None:
+            raise InputError(f"--{name.replace('_', '-')} does not apply to --eri {kind}")
+    if kind == "density-fit":
+        return torchqc.DensityFit(options.auxbasis)
+    dtype = check_choice("--cholesky-dtype", options.cholesky_dtype or "float64", ("float64", "float32"))
+    tolerance = torchqc.Cholesky.tol if options.cholesky_tol is None else options.cholesky_tol
+    return torchqc.Cholesky(tolerance, dtype=getattr(torch, dtype))
 
 
 def describe(model: torchqc.Model, method: str) -> dict[str, Any]:
@@ -84,4 +104,12 @@ def describe(model: torchqc.Model, method: str) -> dict[str, Any]:
     settings |= {name: getattr(model, name) for name in (*_COMMON, *METHODS[method][1])}
     if isinstance(model, torchqc.DoubleHybrid):
         settings |= dict(zip(("c_os", "c_ss"), model._scales(), strict=True))
-    return settings | {"cholesky_tol": model.eri.tol}
+    eri = model.eri
+    if isinstance(eri, torchqc.DensityFit):
+        return settings | {"eri": "density-fit", "auxbasis": eri.auxbasis}
+    assert isinstance(eri, torchqc.Cholesky)
+    return settings | {
+        "eri": "cholesky",
+        "cholesky_tol": eri.tol,
+        "cholesky_dtype": str(eri.dtype).removeprefix("torch."),
+    }

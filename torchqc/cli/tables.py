@@ -24,7 +24,7 @@ def format_report(report: Report) -> str:
 def _settings(report: Report) -> str:
     settings = dict(report["settings"])
     title = f"{settings.pop('method')} / {settings.pop('xc')} / {settings.pop('basis')}"
-    details = ", ".join(f"{name} {value}" for name, value in settings.items())
+    details = ", ".join(f"{name} {value}" for name, value in settings.items() if value is not None)
     return f"{title}\n{details}".replace("ω", "w").encode("ascii", "replace").decode()
 
 

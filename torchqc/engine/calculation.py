@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchqc.engine.configurations import Configurations
-from torchqc.engine.following import Snapshot
+from torchqc.engine.following import Snapshot, Start
 from torchqc.engine.hamiltonian import Converged, Inputs
 from torchqc.engine.reference import Manifold
 from torchqc.errors import InputError
@@ -91,7 +91,12 @@ class Calculation:
         atoms = torch.as_tensor(self.mol._basis.function_atoms, device=functions.device)
         return functions.new_zeros(self.mol.natom).index_add(0, atoms, functions) / functions.sum()
 
-    def as_start(self) -> tuple[Snapshot, ...]:
+    def as_start(self) -> Start:
         overlap = self.converged.overlap.detach()
         orbitals = overlap @ orthonormaliser(overlap) @ self.orbitals
-        return Snapshot(self.converged.core, orbitals, self.amplitudes), *self.converged.history
+        recycler = self.converged.recycler
+        assert recycler.correction is not None  # the SCF has run
+        latest = Snapshot(
+            self.converged.core, orbitals, self.amplitudes, recycler.correction, recycler.solved
+        )
+        return Start((latest, *self.converged.history), recycler.latest_curvature())

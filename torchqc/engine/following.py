@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -9,6 +10,8 @@ from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 from torchqc.arrays import Array
+from torchqc.solvers.curvature import Curvature
+from torchqc.solvers.recycling import Recycler, Solved
 
 _RECOGNISABLE = 0.3  # a smaller overlap says nothing about where a state came from
 _MEMORY = 6
@@ -24,6 +27,15 @@ class Snapshot:
     core: Tensor
     orbitals: Tensor
     amplitudes: Tensor
+    correction: Tensor
+    responses: Sequence[Solved]
+
+
+class Start(NamedTuple):
+    """What a geometry hands to the next. The `history` has the latest solution first."""
+
+    history: tuple[Snapshot, ...]
+    curvature: Curvature | None
 
 
 class Prediction:
@@ -32,8 +44,8 @@ class Prediction:
     That matrix changes with the positions, the field and the charges, so no step need be like the last.
     """
 
-    def __init__(self, history: Sequence[Snapshot], core: Tensor, occupied: int) -> None:
-        self._occupied = occupied
+    def __init__(self, start: Start, core: Tensor, occupied: int) -> None:
+        self._occupied, history = occupied, start.history
         for length in range(min(len(history), _MEMORY), 0, -1):
             self.history = tuple(history[:length])
             self._weights = _weights(torch.stack([past.core for past in self.history]), core)
@@ -42,6 +54,12 @@ class Prediction:
             defect = (self.projector @ self.projector - self.projector).norm()
             if defect < _SMOOTH and self._weights.abs().sum() < _LARGEST_WEIGHTS:
                 break
+        corrections = torch.stack([past.correction for past in self.history])
+        self.recycler = Recycler(
+            [solved for past in self.history for solved in past.responses],
+            start.curvature,
+            torch.einsum("k,kmn->mn", self._weights, corrections),
+        )
 
     def amplitudes(self, orbitals: Tensor, block: str) -> Tensor:
         """The guess over a block of the new `orbitals`, which are given as a snapshot's are."""

@@ -1,7 +1,6 @@
 """From a molecule at one geometry, with its surroundings, to the converged reference."""
 
 import logging
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,21 +9,25 @@ from torch import Tensor
 
 from torchqc import ops
 from torchqc.engine.configurations import Configurations
-from torchqc.engine.following import Prediction, Snapshot
+from torchqc.engine.following import Prediction, Snapshot, Start
+from torchqc.engine.memory import Plan, Room
 from torchqc.engine.reference import Reference
-from torchqc.eri import Cholesky
+from torchqc.eri import Factorization
 from torchqc.errors import InputError
 from torchqc.molecule import Molecule
 from torchqc.ops.node import like, to_array
+from torchqc.ops.scf import converge
 from torchqc.ops.xc import link_grid
+from torchqc.pyscf_adapter.elements import atomic_grid
 from torchqc.pyscf_adapter.libxc import Functional
+from torchqc.solvers.recycling import Recycler
 from torchqc.solvers.scf import orthonormaliser
 
 logger = logging.getLogger(__name__)
 
 _COARSE_LEVEL = 1
 _COARSE_CUTOFF = 1e-4
-_CACHE_BYTES = 8e8  # for basis functions on both grids together
+_MOST_FUNCTIONS = 5000  # the factor would take hundreds of gigabytes, and even planning it several
 
 
 class Inputs(NamedTuple):
@@ -41,7 +44,24 @@ class Settings:
     functional: Functional
     grid_level: int
     conv_tol: float
-    eri: Cholesky
+    eri: Factorization
+    max_memory: float | None
+    roots: int
+    doubles: bool = False
+
+    @property
+    def omegas(self) -> list[float]:
+        """Each factor's range parameter."""
+        separated = self.functional.long_range != self.functional.short_range
+        return [0.0, self.functional.omega] if separated else [0.0]
+
+    @property
+    def grid_levels(self) -> list[int]:
+        """That of the grid, if there is one, and that of a coarse grid to iterate on, if it would pay."""
+        levels = (
+            [self.grid_level, _COARSE_LEVEL] if self.grid_level > _COARSE_LEVEL + 1 else [self.grid_level]
+        )
+        return levels if self.functional.variables else []
 
 
 @dataclass(frozen=True)
@@ -51,6 +71,8 @@ class Converged:
     iterations: int
     core: Tensor
     history: tuple[Snapshot, ...]
+    recycler: Recycler
+    room: Room
 
 
 def converge_reference(
@@ -58,8 +80,9 @@ def converge_reference(
     inputs: Inputs,
     settings: Settings,
     configurations: Configurations,
-    start: Sequence[Snapshot] | None,
+    start: Start | None,
 ) -> Converged:
+    room = plan(mol, inputs.positions, settings, configurations).room(settings.max_memory)
     overlap, core = ops.overlap(mol, inputs.positions), _core(mol, inputs)
     nuclear, occupied = _nuclear_energy(mol, inputs), configurations.occupied
     frame = orthonormaliser(overlap.detach())
@@ -68,9 +91,10 @@ def converge_reference(
         guess = _atomic_density(mol, inputs.positions, frame, occupied)
     else:
         guess = 2 * frame @ prediction.projector @ frame
-    field = _mean_field(mol, inputs.positions, settings)
+    field = _mean_field(mol, inputs.positions, settings, room.spare)
     logger.info("SCF for %d electrons in %d functions", 2 * occupied, mol.nao)
-    scf = ops.self_consistent_field(core, overlap, field, occupied, guess, settings.conv_tol)
+    history, recycler = ((), Recycler()) if prediction is None else (prediction.history, prediction.recycler)
+    scf = converge(core, overlap, field, occupied, guess, settings.conv_tol, recycler)
     amplitudes = None
     if prediction is not None:
         amplitudes = prediction.amplitudes((frame @ overlap @ scf.orbitals).detach(), configurations.block)
@@ -85,8 +109,19 @@ def converge_reference(
         settings.conv_tol,
         amplitudes,
     )
-    history = () if prediction is None else prediction.history
-    return Converged(reference, overlap, scf.iterations, core.detach(), history)
+    return Converged(reference, overlap, scf.iterations, core.detach(), history, recycler, room)
+
+
+def plan(mol: Molecule, positions: Tensor, settings: Settings, configurations: Configurations) -> Plan:
+    if mol.nao > _MOST_FUNCTIONS:
+        raise InputError(f"the basis has {mol.nao} functions, and torchqc takes at most {_MOST_FUNCTIONS}")
+    basis = mol._basis_at(to_array(positions))
+    factors = [settings.eri._size(mol, basis, omega) for omega in settings.omegas]
+    points = sum(
+        len(atomic_grid(symbol, level)[1]) for symbol in mol.symbols for level in settings.grid_levels
+    )
+    variables = settings.functional.variables
+    return Plan(mol.nao, configurations, settings.roots, factors, points, variables, settings.doubles)
 
 
 def _core(mol: Molecule, inputs: Inputs) -> Tensor:
@@ -111,21 +146,19 @@ def _nuclear_energy(mol: Molecule, inputs: Inputs) -> Tensor:
     return energy
 
 
-def _mean_field(mol: Molecule, positions: Tensor, settings: Settings) -> ops.MeanField:
+def _mean_field(mol: Molecule, positions: Tensor, settings: Settings, spare: float) -> ops.MeanField:
     functional = settings.functional
-    factor = settings.eri.factorize(mol, positions)
-    exchanges = [(functional.short_range, factor)] if functional.short_range else []
-    if extra := functional.long_range - functional.short_range:
-        exchanges.append((extra, settings.eri.factorize(mol, positions, functional.omega)))
-    if not functional.variables:
-        return ops.MeanField(factor, exchanges)
-    cutoff = min(1e-7, settings.conv_tol / 10)
-    coarse, room = None, _CACHE_BYTES
-    if settings.grid_level > _COARSE_LEVEL + 1:  # it is used far more often, so it has first call on the room
-        coarse = link_grid(mol, positions.detach(), functional, _COARSE_LEVEL, _COARSE_CUTOFF, room)
-        room -= coarse.source.kept_bytes
-    grid = link_grid(mol, positions, functional, settings.grid_level, cutoff, room)
-    return ops.MeanField(factor, exchanges, grid, coarse)
+    factors = [settings.eri.factorize(mol, positions, omega) for omega in settings.omegas]
+    for factor in factors:
+        factor.source.spare = spare
+    fractions = functional.short_range, functional.long_range - functional.short_range
+    exchanges = [(fraction, factor) for fraction, factor in zip(fractions, factors, strict=False) if fraction]
+    precisions = (positions, min(1e-7, settings.conv_tol / 10)), (positions.detach(), _COARSE_CUTOFF)
+    grids = [
+        link_grid(mol, at, functional, level, cutoff)
+        for level, (at, cutoff) in zip(settings.grid_levels, precisions, strict=False)
+    ]
+    return ops.MeanField(factors[0], exchanges, *grids)
 
 
 def _atomic_density(mol: Molecule, positions: Tensor, frame: Tensor, occupied: int) -> Tensor:

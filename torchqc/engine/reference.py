@@ -127,8 +127,8 @@ class Reference:
         approximate = None
         if space.block == "oo":
             approximate = packed(replace(self, _hole_factors={}))
-        elif self._field._sketch is not None:
-            approximate = packed(replace(self, _field=self._field._sketch))
+        elif self._field._worth_sketching:
+            approximate = packed(replace(self, _field=self._field._sketch(self.density)))
         guess = None if self._guess is None else space.pack(self._guess)
         roots = block_eigensolve(
             packed(self), self._diagonal(kernel), wanted, self._tolerance, approximate, guess

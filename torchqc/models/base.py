@@ -12,7 +12,7 @@ from torchqc.engine.hamiltonian import Inputs, Settings, converge_reference
 from torchqc.engine.reference import Manifold, Reference
 from torchqc.engine.states import NARROW_GAP, States
 from torchqc.engine.trace import record
-from torchqc.eri import Cholesky
+from torchqc.eri import Cholesky, Factorization
 from torchqc.errors import InputError, TorchQCWarning, UnsupportedError
 from torchqc.models.functionals import double_hybrid
 from torchqc.molecule import Molecule
@@ -25,10 +25,12 @@ class Model(nn.Module):
 
     `xc` is a libxc name or expression as PySCF spells it, or "hf". `nstates` counts the lowest states of
     the `spin`, so among singlets state 0 is S0. `conv_tol` bounds the residual norm of the SCF, the
-    eigensolver and every response solve. `eri` is the source of the two-electron integrals.
+    eigensolver and every response solve. `eri` is the source of the two-electron integrals. `max_memory`
+    is in MB, and by default 80 % of the machine's.
     """
 
     configurations: ClassVar[str] = "singles"
+    max_memory: float | None = None  # for models that were pickled without one
 
     def __init__(
         self,
@@ -39,11 +41,13 @@ class Model(nn.Module):
         spin: str = "singlet",
         grid_level: int = 4,
         conv_tol: float = 1e-6,
-        eri: Cholesky | None = None,
+        eri: Factorization | None = None,
+        max_memory: float | None = None,
     ) -> None:
         super().__init__()
         self.mol, self.xc, self.nstates, self.spin = mol, xc, nstates, check_spin(spin)
         self.grid_level, self.conv_tol, self.eri = grid_level, conv_tol, Cholesky() if eri is None else eri
+        self.max_memory = max_memory
         self._settings()
         self._space()
 
@@ -103,10 +107,14 @@ class Model(nn.Module):
         """Options are read at each call, so an attribute that was changed since takes effect."""
         if not isinstance(self.mol, Molecule):
             raise InputError(f"a model takes a torchqc.Molecule, not {type(self.mol).__name__}")
-        if not isinstance(self.eri, Cholesky):
-            raise InputError(f"eri must be a torchqc.Cholesky, not {self.eri!r}")
+        if not isinstance(self.eri, Factorization):
+            raise InputError(f"eri must be a torchqc.Cholesky or a torchqc.DensityFit, not {self.eri!r}")
         conv_tol = check_number("conv_tol", self.conv_tol, 1e-13, 1e-2)
-        return Settings(self._functional(), check_grid_level(self.grid_level), conv_tol, self.eri)
+        limit = None if self.max_memory is None else check_number("max_memory", self.max_memory, 1)
+        roots = check_integer("nstates", self.nstates, 1)
+        return Settings(
+            self._functional(), check_grid_level(self.grid_level), conv_tol, self.eri, limit, roots
+        )
 
     def _space(self) -> Configurations:
         kind = KINDS[check_choice("configurations", self.configurations, list(KINDS))]
@@ -120,7 +128,7 @@ class Model(nn.Module):
                 f"the basis has no room for the reference's {electrons} electrons in {nao} functions"
             )
         space = kind(electrons // 2, nao, check_spin(self.spin))
-        if check_integer("nstates", self.nstates, 1) > (exist := space.size + space.has_reference):
+        if self.nstates > (exist := space.size + space.has_reference):
             raise InputError(
                 f"nstates is {self.nstates}, but only {exist} {self.spin} states exist in this basis"
             )

@@ -1,5 +1,6 @@
 """Double hybrids: TDA on the hybrid part, plus scaled MP2 and CIS(D)."""
 
+from dataclasses import replace
 from typing import Any
 
 from torchqc.engine.hamiltonian import Settings
@@ -51,7 +52,7 @@ class DoubleHybrid(TDA):
     def _settings(self) -> Settings:
         settings = super()._settings()
         self._scales(), self._frozen(), self._mode()
-        return settings
+        return replace(settings, doubles=True)
 
     def _scales(self) -> Scales:
         known = double_hybrid(self.xc)

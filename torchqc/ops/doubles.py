@@ -96,7 +96,7 @@ class DoublesNode:
 
     def _outputs(self, scalars: Sequence[_Scalar]) -> Tensor:
         occupied, virtual = self.inputs[:2]
-        (size, filled), vectors = occupied.shape, len(self.factor.source.factor.vectors)
+        (size, filled), vectors = occupied.shape, self.factor.source.factor.rank
         slots: list[Tensor | None] = []
         for scalar in scalars:
             for width in [virtual.shape[1]] * scalar.moving + [filled + virtual.shape[1]]:

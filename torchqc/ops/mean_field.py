@@ -2,20 +2,21 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from torchqc.ops.coulomb import COULOMB, coulomb
 from torchqc.ops.exchange import EXCHANGE, exchange
-from torchqc.ops.geometry import Link
+from torchqc.ops.geometry import Link, SourceType
+from torchqc.ops.node import on_values, to_array
 from torchqc.ops.xc import XC_ENERGY, XC_POTENTIAL, xc_energy, xc_potential, xc_response
 from torchqc.primitives.two_electron import TwoElectron
 from torchqc.primitives.xc import XCGrid
 
 Exchanges = Sequence[tuple[float, Link[TwoElectron]]]
 
+_SMALL_INTEGRAL, _SMALL_FUNCTION = 1e-5, 1e-4  # what single precision leaves out as well
 _SKETCH_FROM = 48  # basis functions; with fewer, correcting a cheaper factor costs more than it saves
 
 
@@ -34,23 +35,28 @@ class MeanField:
     def _cheap(self) -> "MeanField":
         return self if self.coarse_grid is None else replace(self, grid=self.coarse_grid, coarse_grid=None)
 
-    @cached_property
-    def _sketch(self) -> "MeanField | None":
-        """A field whose response is close to ours and several times cheaper, if there is one.
+    @property
+    def _worth_sketching(self) -> bool:
+        return self.factor.source.factor.pairs.size >= _SKETCH_FROM or self.coarse_grid is not None
 
-        Its rounding is relative to the change that it is given, so it suits linear problems, not the SCF.
+    def _sketch(self, density: Tensor) -> "MeanField":
+        """A field whose response about `density` is close to ours and several times cheaper, or else ours.
+
+        Its error is relative to the change that it is given, so it suits linear problems, not the SCF.
         It has no derivatives.
         """
-        large = self.factor.source.factor.pairs.size >= _SKETCH_FROM
-        if not large and self.coarse_grid is None:
-            return None
-        nowhere = torch.empty(0, device="cpu")
-        factors = {
-            link: Link(TwoElectron(link.source.factor.sketch()), nowhere) if large else link
-            for link in self._factors()
-        }
-        grid = self.grid if self.coarse_grid is None else Link(self.coarse_grid.source.sketch(), nowhere)
-        return MeanField(factors[self.factor], [(a, factors[link]) for a, link in self.exchanges], grid)
+        if not self._worth_sketching:
+            return self
+        factors = {link: _detached(link.source.within(_SMALL_INTEGRAL)) for link in self._factors()}
+        exchanges = [(fraction, factors[link]) for fraction, link in self.exchanges]
+        return MeanField(factors[self.factor], exchanges, self._cheap()._single(density).grid)
+
+    def _single(self, density: Tensor) -> "MeanField":
+        """As `_sketch`, but only the grid's precision is lowered, which costs about 1e-6 of the response."""
+        if (grid := self.grid) is None:
+            return self
+        source = on_values(lambda plain: grid.source.within(to_array(plain), _SMALL_FUNCTION), density)
+        return replace(self, grid=_detached(source))
 
     def _factors(self) -> list[Link[TwoElectron]]:
         return list(dict.fromkeys([self.factor, *(factor for _, factor in self.exchanges)]))
@@ -97,6 +103,10 @@ def weighted_exchange(density: Tensor, exchanges: Exchanges) -> Tensor:
     return sum(
         (fraction * exchange(density, factor) for fraction, factor in exchanges), torch.zeros_like(density)
     )
+
+
+def _detached(source: SourceType) -> Link[SourceType]:
+    return Link(source, torch.empty(0, device="cpu"))
 
 
 def _semilocal(density: Tensor, grid: Link[XCGrid] | None) -> tuple[Tensor, Tensor]:

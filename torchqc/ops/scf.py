@@ -8,7 +8,6 @@ Then h̄ = W + Ē P, and S̄ = −½ P (Y + Ē F) P − (C_o F_oo z C_vᵀ + its
 difference of two occupied or two virtual orbital energies, so degenerate orbitals are harmless.
 """
 
-import logging
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,11 +16,9 @@ from torch import Tensor
 
 from torchqc.ops.mean_field import MeanField
 from torchqc.ops.node import Node, on_values, seedwise, to_array
+from torchqc.ops.orbital_response import OrbitalResponse, rotation
 from torchqc.solvers import scf
-from torchqc.solvers.linear import solve_linear
-from torchqc.solvers.subspace import Operator, norms
-
-logger = logging.getLogger(__name__)
+from torchqc.solvers.recycling import Recycler
 
 _THIRD = "third derivatives through the SCF"
 
@@ -53,14 +50,24 @@ def self_consistent_field(
 
     `guess` is a density. The result is differentiable twice in `core`, `overlap` and the field's positions.
     """
+    return converge(core, overlap, field, occupied, guess, conv_tol, Recycler())
 
-    def solve(core: Tensor, overlap: Tensor, guess: Tensor) -> _Response:
+
+def converge(
+    core: Tensor, overlap: Tensor, field: MeanField, occupied: int, guess: Tensor | None, conv_tol: float,
+    recycler: Recycler,
+) -> Determinant:  # fmt: skip
+    """As `self_consistent_field`, with the response solves started from, and noted in, the `recycler`."""
+
+    def solve(core: Tensor, overlap: Tensor, guess: Tensor) -> OrbitalResponse:
         core, overlap = _symmetric(core), _symmetric(overlap)
         cheap = field._cheap().energy_and_potential
-        solution = scf.solve_scf(core, overlap, occupied, guess, conv_tol, cheap, field._coarse_error)
+        solution = scf.solve_scf(
+            core, overlap, occupied, guess, conv_tol, cheap, field._coarse_error, recycler
+        )
         for factor in field._factors():
             factor.source.factor.focus(to_array(solution.orbitals[:, :occupied]))
-        return _Response(solution, field, conv_tol)
+        return OrbitalResponse(solution, field, conv_tol, recycler)
 
     response = on_values(solve, core, overlap, torch.zeros_like(core) if guess is None else guess)
     energy, density, fock = _FixedPoint.call(response, core, overlap, *field._slots(core))
@@ -83,53 +90,11 @@ def _follow(solution: scf.Solution, density: Tensor, overlap: Tensor) -> Tensor:
     return moved - moved @ (excess / 2 - 3 / 8 * excess @ excess + 5 / 16 * excess @ excess @ excess)
 
 
-def _rotation(orbitals: Tensor, amplitudes: Tensor) -> Tensor:
-    occupied = amplitudes.shape[-2]
-    return 2 * _symmetric(orbitals[:, :occupied] @ amplitudes @ orbitals[:, occupied:].T)
-
-
-@dataclass(frozen=True)
-class _Response:
-    solution: scf.Solution
-    field: MeanField
-    tolerance: float
-
-    def solve(self, source: Tensor, fock_bar: Tensor, *anchors: Tensor) -> tuple[Tensor, Tensor]:
-        """z and G′(W) for all seeds, given `source` = C_oᵀ P̄ C_v and F̄."""
-        orbitals, occupied, density = self.solution.orbitals, self.solution.occupied, self.solution.density
-        energies = (orbitals * (self.solution.fock @ orbitals)).sum(0)
-        gaps = (energies[occupied:] - energies[:occupied, None]).reshape(1, -1)
-        cheap = self.field._sketch or self.field
-        latest: list[Tensor] = []
-
-        def mixed(potential: Tensor) -> Tensor:
-            return (orbitals[:, :occupied].T @ potential @ orbitals[:, occupied:]).flatten(1)[:, None]
-
-        def rotation(z: Tensor) -> Tensor:
-            return _rotation(orbitals, z.reshape(len(z), *source.shape[1:]))
-
-        def hessian(field: MeanField) -> Operator:
-            return lambda z: gaps * z + 2 * mixed(field.response(density, rotation(z)))
-
-        def true_residual(z: Tensor) -> Tensor:
-            latest[:] = [self.field.response(density, fock_bar + rotation(z))]
-            return -gaps * z - 2 * (source.flatten(1)[:, None] + mixed(latest[0]))
-
-        logger.info("orbital response for %d seeds", len(source))
-        right = -2 * (source.flatten(1)[:, None] + mixed(cheap.response(density, fock_bar)))
-        # Relative to the seed, so that a scaled cotangent is as accurate. The rest covers a right side
-        # that vanishes by symmetry and is only rounding.
-        scales = norms(right) + 1e-3 * (norms(source) + norms(fock_bar)) + 1e-300
-        z = solve_linear(
-            "orbital response (Z-vector) solver", hessian(self.field), true_residual, right, gaps, scales,
-            self.tolerance, approximate=None if cheap is self.field else hessian(cheap),
-        )  # fmt: skip
-        return z.reshape(source.shape), latest[0]
-
-
 class _FixedPoint(Node):
     @staticmethod
-    def forward(response: _Response, core: Tensor, overlap: Tensor, *slots: Tensor) -> tuple[Tensor, ...]:
+    def forward(
+        response: OrbitalResponse, core: Tensor, overlap: Tensor, *slots: Tensor
+    ) -> tuple[Tensor, ...]:
         solution = response.solution
         return solution.energy.clone(), solution.density.clone(), solution.fock.clone()
 
@@ -156,7 +121,7 @@ class _FixedPoint(Node):
 
 
 def _relax(
-    response: _Response,
+    response: OrbitalResponse,
     orbitals: Tensor,
     density: Tensor,
     fock: Tensor,
@@ -173,21 +138,21 @@ def _relax(
     filled_fock = filled.T @ fock @ filled
     if torch.is_grad_enabled():
         # A Newton step from the solution changes no value, and gives z its derivative.
-        potential = response.field.response(density, fock_bar + _rotation(orbitals, z))
+        potential = response.field.response(density, fock_bar + rotation(orbitals, z))
         residual = (
             z @ (empty.T @ fock @ empty) - filled_fock @ z + 2 * (source + filled.T @ potential @ empty)
         )
         step = _NewtonStep.call(response, residual)
-        z, potential = z + step, potential + response.field.response(density, _rotation(orbitals, step))
-    overlap_bar = -density @ (density_bar + potential) @ density / 2 - _rotation(orbitals, filled_fock @ z)
-    return fock_bar + _rotation(orbitals, z), overlap_bar
+        z, potential = z + step, potential + response.field.response(density, rotation(orbitals, step))
+    overlap_bar = -density @ (density_bar + potential) @ density / 2 - rotation(orbitals, filled_fock @ z)
+    return fock_bar + rotation(orbitals, z), overlap_bar
 
 
 class _NewtonStep(Node):
     """−H⁻¹ residual, where the residual is zero in value."""
 
     @staticmethod
-    def forward(response: _Response, residual: Tensor) -> Tensor:
+    def forward(response: OrbitalResponse, residual: Tensor) -> Tensor:
         return torch.zeros_like(residual)
 
     @staticmethod

@@ -15,14 +15,14 @@ from torchqc.pyscf_adapter.libxc import Functional
 
 def xc_grid(mol: Molecule, positions: Tensor, xc: str, grid_level: int = 4) -> Link[XCGrid]:
     """A functional's semilocal part on the grid at these positions, for the other functions here."""
-    return link_grid(mol, positions, Functional.named(xc), check_grid_level(grid_level), 1e-12, 2e9)
+    return link_grid(mol, positions, Functional.named(xc), check_grid_level(grid_level), 1e-12)
 
 
 def link_grid(
-    mol: Molecule, positions: Tensor, functional: Functional, level: int, cutoff: float, cache_bytes: float
+    mol: Molecule, positions: Tensor, functional: Functional, level: int, cutoff: float
 ) -> Link[XCGrid]:
     def build(plain: Tensor) -> XCGrid:
-        return XCGrid(mol._basis_at(to_array(plain)), functional, level, cutoff, cache_bytes)
+        return XCGrid(mol._basis_at(to_array(plain)), functional, level, cutoff)
 
     return Link(on_values(build, positions), positions)
 

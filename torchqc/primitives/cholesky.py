@@ -1,133 +1,94 @@
-"""Pivoted Cholesky decomposition of (μν|λσ), from only the rows that become pivots."""
-
-from collections.abc import Callable
+"""The pivots of a Cholesky decomposition of (P|Q), found without building the whole factor."""
 
 import numpy as np
 import scipy.linalg
 
 from torchqc.arrays import Array, Indices
 from torchqc.primitives import parallel
-from torchqc.primitives.factor import Factor
-from torchqc.primitives.pair_integrals import PairIntegrals
+from torchqc.primitives.repulsion import Repulsion
 
 # A pivot may be this much smaller than the largest residual. The freedom goes to pairs that are cheap.
 _SPAN = 1e-2
-_CANDIDATES = 400
-# Large pairs, on one atom or across a bond, carry the density, and so most of an energy's error. Above
-# this self-repulsion a pair's residual counts more, in proportion, up to a limit.
-_LARGE_PAIR = 3e-3
-_EMPHASIS = 10.0
+CANDIDATES = 400
 
 
-class PivotPairs:
-    """The pivots as a fitting basis: with them fixed, the decomposition is a fit onto their densities."""
+def find_pivots(metric: Repulsion, among: Indices, diagonal: Array, limits: Array) -> tuple[Indices, Array]:
+    """Pivots from `among` that leave each diagonal element under its limit, and T with T Tᵀ = (P|Q) on them.
 
-    def __init__(self, integrals: PairIntegrals, pivots: Indices) -> None:
-        self.integrals, self.pivots = integrals, pivots
-        self.natom = integrals.basis.natom
-
-    def factor_at(self, positions: Array) -> Factor:
-        integrals = self.integrals.moved(positions)
-        vectors = integrals.rows(self.pivots)
-        root = np.linalg.cholesky(vectors[:, self.pivots])
-        _solve_in_place(root, vectors)
-        return Factor(vectors, integrals.pairs, root, PivotPairs(integrals, self.pivots))
-
-    def contract_derivatives(
-        self, three_index: Callable[[Indices], Array], metric: Array, scales: Array, tile: int
-    ) -> Array:
-        def cotangent(places: Indices) -> Array:
-            weights = three_index(places)
-            weights[:, :, self.pivots] += metric[:, places]  # the metric is a block of the same integrals
-            return weights
-
-        return self.integrals.contract_derivatives(self.pivots, cotangent, scales, tile)
-
-
-def decompose(integrals: PairIntegrals) -> Factor:
-    """L with every diagonal element of (μν|λσ) − Σ L_μν L_λσ under the integrals' tolerance."""
-    emphasis = np.clip(integrals.diagonal / _LARGE_PAIR, 1, _EMPHASIS)
-    tolerance, residual = integrals.tolerance, integrals.diagonal * emphasis
-    vectors, pivots = np.empty((0, len(residual))), np.empty(0, dtype=np.int64)
-    rows = _RowCache(integrals)
-    while (largest := residual.max()) > tolerance:
-        floor = max(tolerance, _SPAN * largest)
-        candidates = _candidates(integrals, residual, floor, rows.opened)
-        known = vectors[:, candidates]
-        block = integrals.rows(candidates, candidates) - parallel.matmul(known.T, known)
-        residual[candidates] = block.diagonal() * emphasis[candidates]
-        chosen, root = _choose(
-            block, emphasis[candidates], floor, integrals.shell_pair_of[candidates], rows.opened
-        )
+    A distribution that is under its limit can never become a pivot, so its column is dropped on the way.
+    """
+    residual, panels = diagonal / limits, list[Array]()
+    opened = np.zeros(len(metric.kets.expansion.kinds), dtype=bool)
+    pivots, root_rows = [among[:0]], []
+    while len(alive := np.flatnonzero(residual > 1)):
+        if len(alive) < 0.8 * len(among):
+            among, residual, limits = among[alive], residual[alive], limits[alive]
+            for index, panel in enumerate(panels):
+                panels[index] = panel.take(alive, axis=1)
+        floor, owners = max(1.0, _SPAN * residual.max()), metric.kets.blocks[among]
+        candidates = _candidates(owners, residual, floor, opened)
+        known = np.vstack([np.empty((0, len(candidates))), *(panel[:, candidates] for panel in panels)])
+        block = metric.rows(among[candidates], among[candidates]) - known.T @ known
+        residual[candidates] = block.diagonal() / limits[candidates]
+        chosen, root = _choose(block, limits[candidates], floor, owners[candidates], opened)
         if not len(chosen):
             continue
-        fresh = rows.take(candidates[chosen], residual > tolerance)
-        fresh -= parallel.matmul(known[:, chosen].T, vectors)
-        _solve_in_place(root, fresh)
-        residual -= np.einsum("kp,kp->p", fresh, fresh) * emphasis
-        residual[candidates[chosen]] = 0
-        pivots = np.concatenate([pivots, candidates[chosen]])
-        vectors.resize((len(pivots), len(residual)), refcheck=False)  # grows in place, with no second copy
-        vectors[-len(fresh) :] = fresh
-    return Factor(vectors, integrals.pairs, np.tril(vectors[:, pivots].T), PivotPairs(integrals, pivots))
+        pivots.append(among[candidates[chosen]])
+        root_rows.append(np.hstack([known[:, chosen].T, root]))
+        panels.append(_next_panel(metric.rows(pivots[-1], among), panels, root_rows[-1]))
+        residual -= np.einsum("kp,kp->p", panels[-1], panels[-1]) / limits
+        residual[candidates[chosen]], opened[owners[candidates[chosen]]] = 0, True
+    panels.clear()
+    whole = np.zeros((sum(map(len, pivots)),) * 2)
+    for rows in root_rows:
+        whole[rows.shape[1] - len(rows) : rows.shape[1], : rows.shape[1]] = rows
+    return np.concatenate(pivots), whole
 
 
-class _RowCache:
-    """libcint gives a whole shell pair at once, so its other rows are kept while they may become pivots."""
-
-    def __init__(self, integrals: PairIntegrals) -> None:
-        self._integrals = integrals
-        self._rows: dict[int, Array] = {}
-        self.opened = np.zeros(len(integrals.shell_pairs), dtype=bool)
-
-    def take(self, wanted: Indices, alive: Array) -> Array:
-        owners = self._integrals.shell_pair_of
-        self._rows = {pair: row for pair, row in self._rows.items() if alive[pair]}
-        missing = [pair for pair in wanted if pair not in self._rows]
-        siblings = np.flatnonzero(np.isin(owners, owners[missing]) & alive)
-        for pair, row in zip(siblings, self._integrals.rows(siblings), strict=True):
-            self._rows[int(pair)] = row.copy()
-        self.opened[owners[wanted]] = True
-        return np.stack([self._rows.pop(pair) for pair in wanted])
+def invert(root: Array) -> Array:
+    """The inverse of a lower-triangular matrix."""
+    return np.asarray(scipy.linalg.lapack.dtrtri(root.T, lower=False)[0].T) if len(root) else root
 
 
-def _candidates(integrals: PairIntegrals, residual: Array, floor: float, opened: Array) -> Indices:
-    """The pairs above `floor` in the most promising shell pairs: open ones first, then by their residual."""
+def _next_panel(rows: Array, panels: list[Array], root_rows: Array) -> Array:
+    """Turn the new pivots' rows of integrals into their Cholesky vectors, in place."""
+    *earlier, own = np.split(root_rows, np.cumsum([len(panel) for panel in panels], dtype=int), axis=1)
+    inverse = invert(own)
+
+    def reduce(part: slice) -> None:
+        known = sum(mix @ panel[:, part] for mix, panel in zip(earlier, panels, strict=True))
+        rows[:, part] = inverse @ (rows[:, part] - known)
+
+    parallel.each(reduce, parallel.slices(rows.shape[1], 768))
+    return rows
+
+
+def _candidates(owners: Indices, residual: Array, floor: float, opened: Array) -> Indices:
+    """Those above `floor` in the most promising blocks: open ones first, then by their residual."""
     eligible = np.flatnonzero(residual > floor)
-    owners = integrals.shell_pair_of[eligible]
-    promise = np.zeros(len(opened))
+    owners, promise = owners[eligible], np.zeros(len(opened))
     np.maximum.at(promise, owners, residual[eligible])
-    return eligible[np.lexsort((owners, -promise[owners], ~opened[owners]))][:_CANDIDATES]
+    return eligible[np.lexsort((owners, -promise[owners], ~opened[owners]))][:CANDIDATES]
 
 
 def _choose(
-    block: Array, emphasis: Array, floor: float, owners: Indices, opened: Array
+    block: Array, limits: Array, floor: float, owners: Indices, opened: Array
 ) -> tuple[Indices, Array]:
     """Pivoted Cholesky of a small block down to `floor`: the pivots, and their lower-triangular factor.
 
-    Each shell pair that holds a pivot costs a row of integrals and of their derivatives, so a shell pair
-    that is already open goes first.
+    Pivots in one block of shells share most of the work on their integrals, so an open block goes first.
     """
-    residual, is_open = block.diagonal() * emphasis, opened[owners]
+    residual, is_open = block.diagonal() / limits, opened[owners]
     vectors = np.empty_like(block)
     chosen: list[int] = []
     while residual.max() > floor:
         free = is_open & (residual > floor)
         pivot = int(np.argmax(residual * free if free.any() else residual))
         done = vectors[: len(chosen)]
-        vector = (block[pivot] - done[:, pivot] @ done) * np.sqrt(emphasis[pivot] / residual[pivot])
+        vector = (block[pivot] - done[:, pivot] @ done) / np.sqrt(limits[pivot] * residual[pivot])
         vectors[len(chosen)] = vector
-        residual -= vector**2 * emphasis
+        residual -= vector**2 / limits
         residual[pivot] = 0
         is_open |= owners == owners[pivot]
         chosen.append(pivot)
     return np.array(chosen, dtype=np.int64), np.tril(vectors[: len(chosen), chosen].T)
-
-
-def _solve_in_place(root: Array, rows: Array) -> None:
-    """rows ← root⁻¹ rows, for a lower-triangular root."""
-
-    def solve(part: slice) -> None:
-        rows[:, part] = scipy.linalg.solve_triangular(root, rows[:, part], lower=True, check_finite=False)
-
-    parallel.each(solve, parallel.slices(rows.shape[1], 2048))

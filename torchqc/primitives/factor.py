@@ -2,34 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol
+from collections.abc import Sequence
+from copy import copy
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from torchqc.arrays import Array, Indices
+from torchqc.arrays import Array
 from torchqc.primitives import parallel
 from torchqc.primitives.low_rank import Product, as_border, as_product, is_symmetric, lies_in
-from torchqc.primitives.pairs import Pairs
+from torchqc.primitives.pairs import Pairs, expand, in_groups, project
 from torchqc.primitives.precision import single
+from torchqc.primitives.simd import LANES, SUMS
 
-_SKETCH_TOLERANCE = 1e-4
-_TILE = 48  # vectors of the factor in one task
-_TILE_ELEMENTS = 2**21  # a task's half-transformed block stays about this small
-
-
-class FittingBasis(Protocol):
-    """The functions P behind a factor L = T⁻¹ (P|μν), where T Tᵀ = (P|Q)."""
-
-    natom: int
-
-    def factor_at(self, positions: Array) -> Factor:
-        """The fit onto the same functions at another geometry."""
-
-    def contract_derivatives(
-        self, three_index: Callable[[Indices], Array], metric: Array, scales: Array, tile: int
-    ) -> Array:
-        """The nuclear gradient from cotangents of (P|μν), given by tiles of P, and of (P|Q)."""
+_CHARGE_ERROR = 1e-3  # enough for a preconditioner
+SLAB = 3  # tiles of the factor in one task
+# Exchange matrices share one reading of the factor, up to so many, or until their ranks sum to so much.
+BUILDS, ROWS = 8, 192
 
 
 class _Build(NamedTuple):
@@ -41,13 +31,14 @@ class _Build(NamedTuple):
 
 
 class Factor:
-    """`vectors` is L, packed over `pairs`, and `root` is the lower-triangular T."""
+    """`tiles` (…, pairs, LANES) holds the `rank` vectors L[k], a lane each. Sums run in float64."""
 
-    def __init__(self, vectors: Array, pairs: Pairs, root: Array, fit: FittingBasis) -> None:
-        self.vectors, self.pairs, self.root, self.fit = vectors, pairs, root, fit
+    def __init__(self, tiles: Array, rank: int, pairs: Pairs) -> None:
+        self.tiles, self.rank, self.pairs = tiles, rank, pairs
+        self._slabs, self._rough = parallel.slices(len(tiles), SLAB), False
         self.space: Array = np.empty((0, pairs.size))
-        self._half_in_space: Array = np.empty((len(vectors), 0, pairs.size))
-        self._tiles = parallel.slices(len(vectors), _TILE)
+        self._kept = [np.empty((pairs.size, len(tiles[slab]), 0, LANES)) for slab in self._slabs]
+        self._kept_single: dict[int, Array] = {}
 
     def focus(self, orbitals: Array) -> None:
         """Keep the half-transform with these orbitals (N, r), on which most densities to come are built.
@@ -55,62 +46,75 @@ class Factor:
         It changes the cost of later calls, and their results only by rounding.
         """
         space = np.ascontiguousarray(np.linalg.qr(orbitals)[0].T)
-        half = np.empty((len(self.vectors), *space.shape))
+        kept = parallel.each(
+            lambda slab: self.pairs.half_transform(self.tiles[slab], [space])[0], self._slabs
+        )
+        self.space, self._kept, self._kept_single = space, kept, {}
 
-        def fill(tile: slice) -> None:
-            half[tile] = self.pairs.half_transform(self.vectors[tile], space)
+    @cached_property
+    def _sizes(self) -> Array:
+        """The most that a vector of each slab adds to any integral."""
+        slabs = (self.tiles[slab] for slab in self._slabs)
+        return np.array(parallel.each(lambda tiles: max(tiles.max(), -tiles.min()) ** 2, slabs))
 
-        parallel.each(fill, self._tiles)
-        self.space, self._half_in_space = space, half
-
-    def sketch(self) -> Factor:
-        """The leading vectors in single precision: a few times cheaper, and good enough to iterate on."""
-        rank = np.flatnonzero(self.root.diagonal() ** 2 > _SKETCH_TOLERANCE).max(initial=-1) + 1
-        sketch = Factor(single(self.vectors[:rank]), self.pairs, self.root[:rank, :rank], self.fit)
-        sketch.space, sketch._half_in_space = self.space, single(self._half_in_space[:rank])
-        return sketch
+    def within(self, error: float) -> Factor:
+        """For J and K alone: the vectors that add more than `error` to some integral, in single precision."""
+        large, rough = np.flatnonzero(self._sizes > error).tolist(), copy(self)
+        missing = [index for index in large if index not in self._kept_single]
+        self._kept_single |= zip(
+            missing, parallel.each(single, [self._kept[n] for n in missing]), strict=True
+        )
+        rough._rough, rough._slabs = True, [self._slabs[index] for index in large]
+        rough._kept = [self._kept_single[index] for index in large]
+        return rough
 
     def _cast(self, array: Array) -> Array:
-        return array if self.vectors.dtype == array.dtype else single(array)
+        return single(array) if self._rough else array
+
+    def diagonal(self) -> Array:
+        """(μν|μν) as the factor gives it, packed."""
+        return parallel.total(
+            lambda tile: np.square(tile, dtype=float).sum(1), self.tiles, (len(self.pairs),)
+        )
 
     def contract(self, densities: Array) -> Array:
         """Σ_μν L[k, μν] D[μ, ν], as (m, k)."""
-        folded = self.pairs.fold(densities)
-        parts = parallel.each(
-            lambda tile: folded @ self.vectors[tile].T, parallel.slices(len(self.vectors), 256)
-        )
-        return np.hstack([np.empty((len(densities), 0)), *parts])
+        return self._project(self.pairs.fold(densities), self._slabs)[:, : self.rank]
 
     def orbital_charges(self, orbitals: Array) -> Array:
-        """L[k, p, p] for the columns p of `orbitals`, as (p, k)."""
+        """L[k, p, p] for the columns p of `orbitals`, as (p, k), over only the largest vectors."""
         rows, columns = self.pairs.rows, self.pairs.columns
-        weights = np.where(rows == columns, 1.0, 2.0)[:, None]
-
-        def build(part: slice) -> Array:
-            return np.asarray(self.vectors @ (weights * orbitals[rows, part] * orbitals[columns, part])).T
-
+        large = [slab for slab, size in zip(self._slabs, self._sizes, strict=True) if size > _CHARGE_ERROR]
+        parts = (orbitals.T[part] for part in parallel.slices(orbitals.shape[1], SUMS * 2))
         return np.vstack(
-            [np.empty((0, len(self.vectors))), *parallel.each(build, parallel.slices(orbitals.shape[1], 32))]
+            [
+                self._project((2 - (rows == columns)) * part[:, rows] * part[:, columns], large)
+                for part in parts
+            ]
         )
+
+    def _project(self, folded: Array, slabs: Sequence[slice]) -> Array:
+        columns = in_groups(folded)
+        parts = parallel.each(lambda slab: project(self.tiles[slab], columns)[:, : len(folded)], slabs)
+        return np.hstack([np.empty((len(folded), 0)), *(tile for part in parts for tile in part)])
 
     def coulomb(self, densities: Array) -> Array:
         """J[μ, ν] = Σ (μν|λσ) D[λ, σ] for densities (m, N, N)."""
-        folded = self._cast(self.pairs.fold(densities))
-        step = (
-            256 if len(densities) > 4 else _TILE // 3
-        )  # small enough for the second product to hit the cache
+        folded = self.pairs.fold(densities)
+        columns = in_groups(folded)
 
-        def build(part: slice) -> Array:
-            tiles = (self.vectors[part][tile] for tile in parallel.slices(part.stop - part.start, step))
-            return np.asarray(sum(folded @ tile.T @ tile for tile in tiles))
+        def build(slab: slice) -> Array:
+            return expand(self.tiles[slab], project(self.tiles[slab], columns), len(folded))
 
-        return self.pairs.unpack(parallel.total(build, parallel.slices(len(self.vectors), 256), folded.shape))
+        return self.pairs.unpack(parallel.total(build, self._slabs, folded.shape))
 
     def exchange(self, densities: Array) -> Array:
         """K[μ, λ] = Σ (μν|λσ) D[ν, σ] for densities (m, N, N), symmetric or not."""
         out = np.zeros_like(densities)
-        builds = [build for index, density in enumerate(densities) for build in self._plan(index, density)]
-        for batch in self._batches(builds):
+        plans = parallel.each(lambda index: self._plan(index, densities[index]), range(len(densities)))
+        builds = [build for plan in plans for build in plan]
+        rank = max((len(build.product.left) for build in builds), default=1)
+        for batch in (builds[part] for part in parallel.slices(len(builds), min(BUILDS, -(-ROWS // rank)))):
             for build, matrix in zip(batch, self._exchange([build.product for build in batch]), strict=True):
                 out[build.density] += matrix + matrix.T if build.mirrored else matrix
         return out
@@ -118,30 +122,33 @@ class Factor:
     def transform(self, left: Array, right: Array) -> Array:
         """left L[k] rightᵀ for rows (r, N) and (s, N), as (k, r, s)."""
         left_free, right_free = lies_in(left, self.space), lies_in(right, self.space)
+        out = np.empty((len(self.tiles), LANES, len(left), len(right)))
+        target, free = out, left_free
         if (right_free, -len(right)) > (left_free, -len(left)):
-            return np.ascontiguousarray(self.transform(right, left).swapaxes(1, 2))
-        out = np.empty((len(self.vectors), len(left), len(right)))
+            target, free, left, right = out.swapaxes(2, 3), right_free, right, left
+        mix = left @ self.space.T if free and left is not self.space else None
 
-        def fill(tile: slice) -> None:
-            if left_free:
-                out[tile] = left @ self.space.T @ _times(self._half_in_space[tile], right.T)
-            else:
-                out[tile] = _times(self.pairs.half_transform(self.vectors[tile], left), right.T)
+        def fill(index: int) -> None:
+            slab = self._slabs[index]
+            half = self._kept[index] if free else self.pairs.half_transform(self.tiles[slab], [left])[0]
+            both = (right @ half.reshape(len(half), -1)).reshape(len(right), *half.shape[1:])
+            target[slab] = (both if mix is None else mix @ both).transpose(1, 3, 2, 0)
 
-        parallel.each(fill, self._tiles)
-        return out
+        parallel.each(fill, range(len(self._slabs)))
+        return out.reshape(len(self.tiles) * LANES, *out.shape[2:])[: self.rank]
 
     def transform_slopes(self, left: Array, right: Array, core: Array) -> tuple[Array, Array]:
         """The derivatives of Σ core[k] ∘ (leftᵀ L[k] right) by `left` (N, r) and `right` (N, s)."""
         size, width = left.shape
 
-        def pull(tile: slice) -> Array:
-            squares = self.pairs.unpack(self.vectors[tile]).reshape(-1, size)
-            spread = (right @ core[tile].swapaxes(1, 2)).reshape(-1, width)
+        def pull(index: int) -> Array:
+            own = core[index * LANES : (index + 1) * LANES]
+            squares = self.pairs.unpack(self.tiles[index].T[: len(own)]).reshape(-1, size)
+            spread = (right @ own.swapaxes(1, 2)).reshape(-1, width)
             halves = (squares @ left).reshape(-1, size, width).swapaxes(1, 2).reshape(-1, size)
-            return np.hstack([squares.T @ spread, halves.T @ core[tile].reshape(len(halves), -1)])
+            return np.hstack([squares.T @ spread, halves.T @ own.reshape(len(halves), -1)])
 
-        both = parallel.total(pull, parallel.slices(len(self.vectors), 16), (size, width + right.shape[1]))
+        both = parallel.total(pull, range(len(self.tiles)), (size, width + right.shape[1]))
         return both[:, :width], both[:, width:]
 
     def _plan(self, index: int, density: Array) -> list[_Build]:
@@ -155,35 +162,25 @@ class Factor:
             return [_Build(index, Product(space, border[0]), mirrored=True)]
         return [_Build(index, Product(space, border[0])), _Build(index, Product(border[1], space))]
 
-    def _batches(self, builds: list[_Build]) -> list[list[_Build]]:
-        """Builds that share one unpacking of the factor."""
-        rank = max((len(build.product.left) for build in builds), default=1)
-        count = max(1, _TILE_ELEMENTS // (_TILE * rank * self.pairs.size))
-        return [builds[part] for part in parallel.slices(len(builds), count)]
-
     def _exchange(self, products: Sequence[Product]) -> Array:
         """K(aᵀ b) = Σ_k (a L[k])ᵀ (b L[k]) for each product."""
-        size = self.pairs.size
-        sides = {id(side): side for product in products for side in product}
-        in_space = {
+        size, sides = self.pairs.size, {id(side): side for product in products for side in product}
+        mixes = {
             key: self._cast(side @ self.space.T) for key, side in sides.items() if lies_in(side, self.space)
         }
-        outside = {key: side for key, side in sides.items() if key not in in_space}
-        stacked = self._cast(np.vstack([np.empty((0, size)), *outside.values()]))
-        ends = np.cumsum([len(side) for side in outside.values()], dtype=int)
+        outside = {key: self._cast(side) for key, side in sides.items() if key not in mixes}
 
-        def build(tile: slice) -> Array:
-            fresh = np.split(self.pairs.half_transform(self.vectors[tile], stacked), ends, axis=1)
-            halves = dict(zip(outside, fresh, strict=False))
-            kept = self._half_in_space[tile]
-            halves |= {key: kept if sides[key] is self.space else mix @ kept for key, mix in in_space.items()}
-            flat = {key: half.reshape(-1, size) for key, half in halves.items()}
-            return np.stack([flat[id(left)].T @ flat[id(right)] for left, right in products])
+        def build(index: int) -> Array:
+            kept, fresh = (
+                self._kept[index],
+                self.pairs.half_transform(self.tiles[self._slabs[index]], list(outside.values())),
+            )
+            halves = dict(zip(outside, fresh, strict=True))
+            halves |= {key: kept if sides[key] is self.space else mix @ kept for key, mix in mixes.items()}
+            flat = {key: half.reshape(size, -1) for key, half in halves.items()}
+            out = np.empty((len(products), size, size), kept.dtype)
+            for (left, right), matrix in zip(products, out, strict=True):
+                np.matmul(flat[id(left)], flat[id(right)].T, out=matrix)
+            return out
 
-        return parallel.total(build, self._tiles, (len(products), size, size))
-
-
-def _times(stack: Array, matrix: Array) -> Array:
-    """stack @ matrix as one large product."""
-    count, height, width = stack.shape
-    return np.asarray((stack.reshape(count * height, width) @ matrix).reshape(count, height, matrix.shape[1]))
+        return parallel.total(build, range(len(self._slabs)), (len(products), size, size))

@@ -1,19 +1,36 @@
 """Packed storage for symmetric matrices, over the pairs of functions that matter."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from torchqc.arrays import Array, Indices
 from torchqc.primitives.parallel import kernel
+from torchqc.primitives.simd import (
+    LANES,
+    SUMS,
+    across,
+    add_outer,
+    aligned,
+    chop,
+    get,
+    no_sums,
+    put,
+    put_sums,
+    spread,
+)
 
 
 class Pairs:
-    """The pairs μ ≥ ν picked by a mask (N, N), row by row. `index[μ, ν]` is a pair's place, or −1."""
+    """The pairs μ ≥ ν picked by a symmetric mask (N, N), row by row. `index[μ, ν]` is a place, or −1."""
 
     def __init__(self, mask: Array) -> None:
         self.size = len(mask)
         self.rows, self.columns = (np.ascontiguousarray(part) for part in np.nonzero(np.tril(mask)))
         self.index = np.full(mask.shape, -1)
-        self.index[self.rows, self.columns] = np.arange(len(self.rows))
+        self.index[self.rows, self.columns] = self.index[self.columns, self.rows] = np.arange(len(self.rows))
+        self._starts = np.concatenate([[0], np.cumsum(mask.sum(1))])
+        self._neighbours, self._places = np.nonzero(mask)[1].copy(), self.index[mask]
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -30,12 +47,55 @@ class Pairs:
         out[:, self.rows, self.columns] = out[:, self.columns, self.rows] = packed
         return out
 
-    def half_transform(self, packed: Array, vectors: Array) -> Array:
-        """vectors (r, N) @ M for each packed symmetric M, as (m, r, N)."""
-        out = np.empty((len(packed), len(vectors), self.size), packed.dtype)
-        if out.size:
-            _half_transform(packed, self.rows, self.columns, np.ascontiguousarray(vectors, packed.dtype), out)
-        return out
+    def half_transform(self, tiles: Array, sides: Sequence[Array]) -> list[Array]:
+        """side (r, N) @ M for matrices packed as (tiles, pairs, LANES), each as (N, tiles, r, LANES).
+
+        The sums run in the precision of the sides, which share one reading of the matrices.
+        """
+        if not sides:
+            return []
+        ranks, block = np.array([len(side) for side in sides]), self.size * len(tiles)
+        out, columns = aligned((block * ranks.sum(), LANES), sides[0].dtype), in_groups(np.vstack(sides))
+        _half_transform(tiles, self._starts, self._neighbours, self._places, columns, ranks, out)
+        parts = np.split(out, block * np.cumsum(ranks[:-1]))
+        return [
+            part.reshape(self.size, len(tiles), rank, LANES) for part, rank in zip(parts, ranks, strict=True)
+        ]
+
+
+def in_groups(rows: Array) -> Array:
+    """Rows (m, n) as (groups, n, SUMS), padded with zeros, which is how `simd.add_outer` reads them."""
+    out = np.zeros((-(-len(rows) // SUMS) * SUMS, rows.shape[1]), rows.dtype)
+    out[: len(rows)] = rows
+    return np.ascontiguousarray(out.reshape(-1, SUMS, rows.shape[1]).swapaxes(1, 2))
+
+
+@kernel
+def project(tiles: Array, columns: Array) -> Array:
+    """The dot products (tiles, m and padding, LANES) of packed matrices in lanes with rows `in_groups`."""
+    out = aligned((len(tiles), len(columns) * SUMS, LANES), np.float64)
+    for tile in range(len(tiles)):
+        for group in range(len(columns)):
+            sums = no_sums(out)
+            for pair in range(tiles.shape[1]):
+                sums = add_outer(
+                    sums, columns, (group * tiles.shape[1] + pair) * SUMS, get(tiles, (tile, pair))
+                )
+            put_sums(out, (tile, group * SUMS), sums)
+    return out
+
+
+@kernel
+def expand(tiles: Array, weights: Array, count: int) -> Array:
+    """The transpose of `project`: `count` packed combinations of the matrices."""
+    out = np.empty((count, tiles.shape[1]))
+    for pair in range(tiles.shape[1]):
+        for m in range(count):
+            total = spread(0.0, out)
+            for tile in range(len(tiles)):
+                total += get(weights, (tile, m)) * get(tiles, (tile, pair))
+            out[m, pair] = across(total)
+    return out
 
 
 @kernel
@@ -48,12 +108,26 @@ def add_folded(matrices: Array, rows: Indices, columns: Indices, out: Array) -> 
 
 
 @kernel
-def _half_transform(packed: Array, rows: Indices, columns: Indices, vectors: Array, out: Array) -> None:
-    # One matrix at a time, so that it is still in cache when it is multiplied.
-    square = np.zeros((vectors.shape[1], vectors.shape[1]), out.dtype)
-    for m in range(len(packed)):
-        values = packed[m]
-        for pair in range(len(rows)):
-            row, column = np.uint64(rows[pair]), np.uint64(columns[pair])
-            square[row, column] = square[column, row] = values[pair]
-        np.dot(vectors, square, out[m])
+def _half_transform(
+    tiles: Array, starts: Indices, neighbours: Indices, places: Indices, columns: Array, ranks: Indices,
+    out: Array,
+) -> None:  # fmt: skip
+    # With a matrix in each lane, screened pairs cost nothing and no square is ever unpacked.
+    size, floor = columns.shape[1], 1e-9 if out.itemsize == 4 else 0.0  # as in `precision.single`
+    row, results = aligned((size, LANES), out.dtype), aligned((len(columns) * SUMS, LANES), out.dtype)
+    for tile in range(len(tiles)):
+        for nu in range(size):
+            first, length = starts[nu], starts[nu + 1] - starts[nu]
+            for n in range(length):
+                put(row, n, chop(get(tiles, (tile, places[np.uint64(first + n)])), floor))
+            for group in range(len(columns)):
+                sums = no_sums(out)
+                for n in range(length):
+                    mu = neighbours[np.uint64(first + n)]
+                    sums = add_outer(sums, columns, (group * size + mu) * SUMS, get(row, n))
+                put_sums(results, group * SUMS, sums)
+            done = 0
+            for rank in ranks:
+                for i in range(rank):
+                    put(out, (done * size + nu * rank) * len(tiles) + tile * rank + i, get(results, done + i))
+                done += rank

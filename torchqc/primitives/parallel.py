@@ -78,11 +78,11 @@ _serial_blas = _SerialBlas()
 
 
 @contextmanager
-def serial_libraries(threads: int | None = None) -> Iterator[int]:
+def serial_libraries(limit: int | None = None) -> Iterator[int]:
     """Hold BLAS and this thread's OpenMP to one thread. Yields how many tasks may run at once."""
     before = _local.threads
-    available = before or torch.get_num_threads()  # torch sets up a new thread here, before it is limited
-    _local.threads = threads or available
+    available = threads()  # torch sets up a new thread here, before it is limited
+    _local.threads = limit or available
     try:
         if before:
             yield _local.threads
@@ -91,6 +91,11 @@ def serial_libraries(threads: int | None = None) -> Iterator[int]:
                 yield _local.threads
     finally:
         _local.threads = before
+
+
+def threads() -> int:
+    """How many tasks run at once."""
+    return _local.threads or torch.get_num_threads()
 
 
 def _in_order(
@@ -118,8 +123,8 @@ def _in_order(
             with lock:
                 pending.clear()  # after an error or Ctrl-C, the other threads stop too
 
-    with serial_libraries() as threads:
-        helpers = [_helpers().submit(work) for _ in range(min(threads, len(pending)) - 1)]
+    with serial_libraries() as count:
+        helpers = [_helpers().submit(work) for _ in range(min(count, len(pending)) - 1)]
         try:
             work()
         finally:

@@ -1,26 +1,26 @@
 """The nuclear gradient of terms that are built on a three-index factor.
 
-Each term gives the cotangent of the factor in a thin form, L̄[k] = leftᵀ core[k] right. With L = T⁻¹ (P|μν),
-
-    cotangent of (P|μν) = T⁻ᵀ L̄,        cotangent of (P|Q) = −T⁻ᵀ Φ(L̄ Lᵀ) T⁻¹,
-
-where Φ keeps the lower triangle and half of the diagonal. The first is only ever expanded a tile at a time.
+Each term is Σ_k F[k]·G[k], where F and G are projections of L = T⁻¹ (P|μν). With F̂ = T⁻ᵀ F, the cotangent of
+(P|Q) is −F̂ Ĝᵀ, and that of (P|μν) is a sum of thin pieces leftᵀ core[P] right, whose cores are F̂ and Ĝ.
+The pieces are only ever expanded a tile at a time.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple, Self
+from copy import copy
+from functools import cached_property
+from typing import Any, NamedTuple, Self
 
 import numpy as np
-import scipy.linalg
 
 from torchqc.arrays import Array, Indices
 from torchqc.primitives import parallel
 from torchqc.primitives.factor import Factor
+from torchqc.primitives.fit import Fit
 from torchqc.primitives.low_rank import Product, as_border, as_product, is_symmetric, lies_in
 from torchqc.primitives.pairs import add_folded
 from torchqc.primitives.source import Term
 
-_TILE_ELEMENTS = 2**23
+TILE = 48  # rows of the cotangent in one task
 
 
 class TwoElectron:
@@ -29,111 +29,192 @@ class TwoElectron:
     "coulomb"    (W_L, W_R)       Σ W_L[μ, ν] (μν|λσ) W_R[λ, σ]
     "exchange"   (W_L, W_R)       Σ W_L[μ, λ] (μν|λσ) W_R[ν, σ]
     "transform"  (w, U, V, B̄)     w Σ B̄[k, r, s] (Uᵀ L[k] V)[r, s]
+
+    Seeds share a pass over the derivative integrals as long as those after the first fit `spare` bytes.
     """
 
-    def __init__(self, factor: Factor) -> None:
-        self.factor = factor
+    def __init__(self, fit: Fit, factor: Factor, spare: float = np.inf) -> None:
+        self.fit, self.factor, self.spare = fit, factor, spare
+
+    @classmethod
+    def build(cls, fit: Fit, dtype: Any = np.float64, spare: float = np.inf) -> Self:
+        return cls(fit, Factor(fit.vectors(dtype), fit.rank, fit.pairs), spare)
+
+    def within(self, error: float) -> Self:
+        rough = copy(self)
+        rough.factor = self.factor.within(error)
+        return rough
 
     def moved(self, coordinates: Array) -> Self:
-        return type(self)(self.factor.fit.factor_at(coordinates))
+        # Always float64, because it is differenced.
+        return self.build(self.fit.moved(coordinates), spare=self.spare)
 
     def gradient(self, terms: Sequence[Term], seeds: int) -> Array:
-        factor = self.factor
-        cotangents = [_Cotangent(factor) for _ in range(seeds)]
-        for term in terms:
-            cotangents[term.seed].add(term)
-        scales = np.array([cotangent.scale for cotangent in cotangents])
-        if not scales.any():
-            return np.zeros((seeds, factor.fit.natom, 3))
-        inverse = np.ascontiguousarray(scipy.linalg.lapack.dtrtri(factor.root, lower=True)[0].T)  # T⁻ᵀ
-        metric = np.empty((seeds, *inverse.shape))
-        for seed, cotangent in enumerate(cotangents):
-            metric[seed] = -parallel.matmul(
-                inverse, parallel.matmul(cotangent.take_gram_triangle(), inverse.T)
-            )
+        gradient = np.zeros((seeds, *self.fit.products.positions.shape))
+        shared, batch = _Shared(self.fit, self.factor), dict[int, _Cotangent]()
+        active = sorted({term.seed for term in terms}) if self.fit.rank else []
+        cores = {
+            term.operands[-1].ctypes.data: term.operands[-1] for term in terms if term.kind == "transform"
+        }
+        spare = self.spare - sum(core.nbytes for core in cores.values())
+        for seed in active:
+            batch[seed] = _Cotangent(shared, [term for term in terms if term.seed == seed])
+            if seed == active[-1] or sum(cotangent.bytes() for cotangent in batch.values()) > spare:
+                gradient[list(batch)] = self._contract(list(batch.values()))
+                batch.clear()
+                shared.cores.clear()
+        return gradient
 
-        def three_index(places: Indices) -> Array:
-            out = np.empty((seeds, len(places), len(factor.pairs)))
+    def _contract(self, cotangents: Sequence["_Cotangent"]) -> Array:
+        def three_index(rows: Indices) -> Array:
+            out = np.empty((len(cotangents), len(rows), len(self.fit.pairs)))
             for cotangent, tile in zip(cotangents, out, strict=True):
-                cotangent.expand(inverse[places], tile)
+                cotangent.expand(rows, tile)
             return out
 
-        tile = int(np.clip(_TILE_ELEMENTS // (seeds * len(factor.pairs)), 1, 40))
-        return factor.fit.contract_derivatives(three_index, metric, np.where(scales > 0, scales, 1), tile)
+        return self.fit.contract_derivatives(
+            three_index, [cotangent.metric for cotangent in cotangents], TILE
+        )
+
+
+class _Shared:
+    """What several seeds' cotangents have in common."""
+
+    def __init__(self, fit: Fit, factor: Factor) -> None:
+        self.fit, self.factor = fit, factor
+        self.triangle = np.triu_indices(len(factor.space))
+        self.cores: dict[int, tuple[Array, Array]] = {}
+
+    @cached_property
+    def block(self) -> Array:
+        """The coefficients of the products within the factor's space, (P, r, r)."""
+        return self.unpack(self.packed_block)
+
+    @cached_property
+    def packed_block(self) -> Array:
+        block = self.factor.transform(self.factor.space, self.factor.space)
+        return self.fit.coefficients(block[:, *self.triangle])
+
+    def unpack(self, packed: Array) -> Array:
+        rows, columns = self.triangle
+        places = np.empty((len(self.factor.space),) * 2, dtype=np.int64)
+        places[rows, columns] = places[columns, rows] = np.arange(len(rows))
+        return packed.take(places, axis=1)
+
+    def fitted(self, core: Array) -> Array:
+        """The coefficients of a core that several seeds may hold, as views of one array."""
+        if core.ctypes.data not in self.cores:
+            self.cores[core.ctypes.data] = core, self.fit.coefficients(core)
+        return self.cores[core.ctypes.data][1]
 
 
 class _Piece(NamedTuple):
+    """leftᵀ mix core[P] right."""
+
     left: Array
+    mix: Array | None
     core: Array
     right: Array
 
 
 class _Cotangent:
-    """One seed's L̄, and the matrix L̄ Lᵀ. `scale` is the seed's size, to at most 1, for screening."""
+    """One seed's cotangents of (P|μν), in pieces, and of (P|Q), as `metric`."""
 
-    def __init__(self, factor: Factor) -> None:
-        self._factor = factor
+    def __init__(self, shared: _Shared, terms: Sequence[Term]) -> None:
+        self._shared, self._fit, self._factor = shared, shared.fit, shared.factor
         self._pieces: list[_Piece] = []
-        self._densities = [np.empty((0, factor.pairs.size, factor.pairs.size))]
-        self._charges = [np.empty((0, len(factor.vectors)))]
-        self._gram: Array | None = None
-        self.scale = 0.0
+        self._partner: Array | None = None  # the sum of every G whose F is the shared block
+        self.metric = np.zeros((self._fit.rank,) * 2)
+        size = self._fit.pairs.size
+        densities = [np.empty((0, size, size))]
+        for term in terms:
+            if term.kind == "transform":
+                self._add_transform(*term.operands)
+                continue
+            for left, right in zip(
+                *(operand.reshape(-1, size, size) for operand in term.operands), strict=True
+            ):
+                if not (left.any() and right.any()):
+                    continue
+                if term.kind == "coulomb":
+                    densities.append(np.stack([left, right]))
+                else:
+                    self._add_exchange(left, right)
+        self._add_coulomb(np.vstack(densities))
+        self._add_partner()
 
-    def add(self, term: Term) -> None:
-        if term.kind == "transform":
-            self._add_transform(*term.operands)
-            return
-        size = self._factor.pairs.size
-        lefts, rights = (operand.reshape(-1, size, size) for operand in term.operands)
-        for left, right in zip(lefts, rights, strict=True):
-            if self._note_size(abs(left).max() * abs(right).max()):
-                (self._add_coulomb if term.kind == "coulomb" else self._add_exchange)(left, right)
+    def bytes(self) -> int:
+        """What it holds, and what its tiles take while they are contracted."""
+        cores = sum(piece.core.nbytes for piece in self._pieces)
+        return int(self.metric.nbytes + cores + 8 * TILE * len(self._fit.pairs) * parallel.threads())
 
-    def take_gram_triangle(self) -> Array:
-        gram, self._gram = self._gram, None
-        if gram is None:
-            return np.zeros_like(self._factor.root)
-        return np.tril(gram) - np.diag(gram.diagonal()) / 2
-
-    def expand(self, mix: Array, out: Array) -> None:
-        """out = mix @ L̄, packed, for rows `mix` over the vectors of the factor."""
-        pairs = self._factor.pairs
-        np.matmul(mix @ np.vstack(self._charges).T, pairs.fold(np.vstack(self._densities)), out=out)
-        # Pieces with the same left side are summed before the product that costs N² for each vector.
+    def expand(self, rows: Indices, out: Array) -> None:
+        """Fill `out` with these rows of the cotangent of (P|μν), packed."""
+        pairs = self._fit.pairs
+        np.matmul(self._charges[rows], self._densities, out=out)
+        # Pieces with the same left side are summed before the product that costs N² for each row.
         halves: dict[int, tuple[Array, Array]] = {}
-        for left, core, right in self._pieces:
-            half = (mix @ core.reshape(len(core), -1)).reshape(-1, len(right)) @ right
+        for left, mix, core, right in self._pieces:
+            half = (core[rows] if mix is None else mix @ core[rows]).reshape(-1, len(right)) @ right
             halves[id(left)] = left, half + halves[id(left)][1] if id(left) in halves else half
         for left, half in halves.values():
-            add_folded(left.T @ half.reshape(len(mix), len(left), -1), pairs.rows, pairs.columns, out)
+            half = half.reshape(len(rows), len(left), -1)
+            for part in parallel.slices(len(rows), max(1, 2**16 // pairs.size**2)):  # squares stay in cache
+                add_folded(left.T @ half[part], pairs.rows, pairs.columns, out[part])
 
-    def _note_size(self, size: float) -> bool:
-        self.scale = max(self.scale, min(1.0, size))
-        return bool(size > 0)
+    def _add_metric(self, first: Array, second: Array) -> None:
+        first, second = first.reshape(len(first), -1), second.reshape(len(second), -1)
 
-    def _add_gram(self, gram: Array) -> None:
-        self._gram = gram if self._gram is None else self._gram + gram
+        def subtract(part: slice) -> None:
+            self.metric[part] -= first[part] @ second.T
+
+        parallel.each(subtract, parallel.slices(len(first), 192))
 
     def _add_piece(self, left: Array, core: Array, right: Array) -> None:
-        if right is self._factor.space or (left is not self._factor.space and len(right) < len(left)):
-            left, core, right = right, np.ascontiguousarray(core.swapaxes(1, 2)), left  # L[k] is symmetric
-        self._pieces.append(_Piece(left, core, right))
+        space = self._factor.space
+        left_free, right_free = lies_in(left, space), lies_in(right, space)
+        if (right_free, -len(right)) > (left_free, -len(left)):
+            left, core, right = right, core.swapaxes(1, 2), left  # (P|μν) is symmetric
+        if left is not space and (left_free or right_free):
+            self._pieces.append(_Piece(space, space @ left.T, core, right))
+        else:
+            self._pieces.append(_Piece(left, None, core, right))
 
-    def _add_coulomb(self, left: Array, right: Array) -> None:
-        densities = np.stack([left, right])
-        charges = self._factor.contract(densities)
-        self._densities.append(densities)
-        self._charges.append(charges[::-1])
-        self._add_gram(charges[::-1].T @ charges)
+    def _add_coulomb(self, densities: Array) -> None:
+        """The densities alternate between W_L and W_R."""
+        self._densities = self._fit.pairs.fold(densities)
+        self._charges = np.empty((self._fit.rank, 0))
+        if len(densities):
+            charges = self._fit.coefficients(self._factor.contract(densities).T)
+            self._charges = charges[:, np.arange(len(densities)) ^ 1]
+            self._add_metric(charges[:, ::2].copy(), charges[:, 1::2].copy())
 
     def _add_exchange(self, left: Array, right: Array) -> None:
         """With W_L = aᵀ b and W_R = cᵀ d, the term is Σ_k ⟨a L[k] cᵀ, b L[k] dᵀ⟩."""
         (a, b), (c, d) = self._thin(left, right)
-        first, second = self._factor.transform(a, c), self._factor.transform(b, d)
-        self._add_piece(a, second, c)
+        second = self._factor.transform(b, d)
+        if a is c is self._factor.space:
+            first = self._shared.block
+            self._partner = second if self._partner is None else np.add(self._partner, second, out=second)
+        else:
+            first, second = (
+                self._fit.coefficients(self._factor.transform(a, c)),
+                self._fit.coefficients(second),
+            )
+            self._add_piece(a, second, c)
+            self._add_metric(first, second)
         self._add_piece(b, first, d)
-        gram = parallel.matmul(first.reshape(len(first), -1), second.reshape(len(second), -1).T)
-        self._add_gram(gram + gram.T)
+
+    def _add_partner(self) -> None:
+        """The shared block is symmetric, so only its partner's symmetric part counts."""
+        if self._partner is None:
+            return
+        shared, (rows, columns) = self._shared, self._shared.triangle
+        packed, self._partner = self._partner[:, rows, columns] + self._partner[:, columns, rows], None
+        packed = self._fit.coefficients(packed)
+        self._add_piece(self._factor.space, shared.unpack(packed), self._factor.space / 2)
+        packed[:, rows == columns] /= 2
+        self._add_metric(shared.packed_block, packed)
 
     def _thin(self, left: Array, right: Array) -> tuple[Product, Product]:
         space = self._factor.space
@@ -145,11 +226,7 @@ class _Cotangent:
         return as_product(left, space), as_product(right, space)
 
     def _add_transform(self, weight: Array, left: Array, right: Array, core: Array) -> None:
-        if self._note_size(abs(weight) * max(core.max(), -core.min()) * abs(left).max() * abs(right).max()):
-            self._pieces.append(
-                _Piece(left.T, core, weight * right.T)
-            )  # seeds share the core, so it is not scaled
-            value = self._factor.transform(left.T, right.T)
-            self._add_gram(
-                weight * parallel.matmul(core.reshape(len(core), -1), value.reshape(len(value), -1).T)
-            )
+        """No scalar changes if the vectors L[k] are rotated, so over its terms F and G count equally."""
+        core = self._shared.fitted(core)
+        self._add_piece(left.T, core, weight * right.T)  # seeds share the core, so it is not scaled
+        self._add_metric(core, self._fit.coefficients(self._factor.transform(left.T, weight / 2 * right.T)))

@@ -13,13 +13,15 @@ import numpy as np
 
 from torchqc.arrays import Array
 from torchqc.errors import InputError
-from torchqc.primitives import parallel
+from torchqc.primitives import ao_values, parallel
 from torchqc.primitives.grid import cut_into_chunks
+from torchqc.primitives.precision import single
 from torchqc.primitives.source import Term
 from torchqc.primitives.ssf import Quadrature
 from torchqc.pyscf_adapter.basis import Basis
 from torchqc.pyscf_adapter.libxc import Functional
 
+DENSITIES = 12  # or seeds, in one pass; more would save next to nothing
 _SMOOTH_CUTOFF = 1e-14  # for grids that are differenced, where a function that drops out would be a step
 
 
@@ -61,31 +63,25 @@ class _Distinct:
 class XCGrid:
     """A functional on a grid. Its terms are "energy" (P, Ē), and channels such as "cc" with (P, D₁, D₂)."""
 
-    def __init__(
-        self, basis: Basis, functional: Functional, level: int, cutoff: float, cache_bytes: float
-    ) -> None:
+    def __init__(self, basis: Basis, functional: Functional, level: int, cutoff: float) -> None:
         if not functional.variables:
             raise InputError(f"{functional.code} has no semilocal part to put on a grid")
         self.basis, self.functional, self.level = basis, functional, level
         self.quadrature = Quadrature(basis.symbols, basis.positions, level)
-        self.chunks = cut_into_chunks(basis, self.quadrature, cutoff)
-        self._components = min(functional.variables, 4)
-        self.kept_bytes = 0
-        for chunk in self.chunks:
-            size = 8 * chunk.value_count(self._components)
-            chunk.keep = self.kept_bytes + size <= cache_bytes
-            self.kept_bytes += size * chunk.keep
+        self._table, self._cutoff = ao_values.shell_table(basis), cutoff
+        self.chunks = cut_into_chunks(self._table, self.quadrature, cutoff)
         self._latest: _Expansion | None = None
         self._rough = False
 
-    def sketch(self) -> Self:
-        """The same grid, with its response in single precision."""
-        sketch = copy(self)
-        sketch._rough = True
-        return sketch
+    def within(self, density: Array, cutoff: float) -> Self:
+        """For the response about `density` alone: this grid in float32, less functions under `cutoff`."""
+        self._about(density)
+        rough, reach = copy(self), ao_values.reach(self._table, max(self._cutoff, cutoff))
+        rough._rough, rough.chunks = True, [chunk.within(reach) for chunk in self.chunks]
+        return rough
 
     def moved(self, coordinates: Array) -> Self:
-        return type(self)(self.basis.moved(coordinates), self.functional, self.level, _SMOOTH_CUTOFF, 0)
+        return type(self)(self.basis.moved(coordinates), self.functional, self.level, _SMOOTH_CUTOFF)
 
     def energy(self, density: Array) -> float:
         return self._about(density).energy
@@ -97,23 +93,26 @@ class XCGrid:
             return about.potential[None].copy()
         out = np.zeros_like(directions[0])
         rows = [row for row in range(len(out)) if all(stack[row].any() for stack in directions)]
-        if not rows:
-            return out
+        for batch in (rows[part] for part in parallel.slices(len(rows), DENSITIES)):
+            out[batch] = self._derivative(about, [stack[batch] for stack in directions], channels)
+        return out
+
+    def _derivative(self, about: _Expansion, directions: Sequence[Array], channels: str) -> Array:
         distinct = _Distinct()
-        places = [[distinct.place(stack[row]) for row in rows] for stack in directions]
-        matrices = np.stack(distinct.matrices)
+        places = [list(map(distinct.place, stack)) for stack in directions]
+        matrices = single(np.stack(distinct.matrices)) if self._rough else np.stack(distinct.matrices)
 
         def build(index: int) -> Array:
             chunk = self.chunks[index]
-            values = (chunk.single_values if self._rough else chunk.values)(self._components)
-            variables = chunk.gather(values, matrices, self.functional.variables)
+            variables = chunk.gather(matrices, self.functional.variables)
             kernel = self._kernel(about, index, channels)
-            fields = [_contract(kernel, variables[list(row)]) for row in zip(*places, strict=True)]
-            return chunk.scatter(values, np.stack(fields))
+            fields = np.stack(
+                [_contract(kernel, [variables[n] for n in row]) for row in zip(*places, strict=True)]
+            )
+            return chunk.scatter(single(fields, 1e-14) if self._rough else fields)
 
-        half = parallel.total(build, range(len(self.chunks)), (len(rows), *density.shape))
-        out[rows] = half + half.swapaxes(1, 2)
-        return out
+        half = parallel.total(build, range(len(self.chunks)), directions[0].shape)
+        return half + half.swapaxes(1, 2)
 
     def gradient(self, terms: Sequence[Term], seeds: int) -> Array:
         """One pass over the grid for each density P: functions, points and weights all follow the nuclei."""
@@ -121,9 +120,13 @@ class XCGrid:
         places = [centres.place(term.operands[0]) for term in terms]
         gradient = np.zeros((seeds, self.basis.natom, 3))
         for place, density in enumerate(centres.matrices):
-            gradient += self._gradient(
-                density, [t for t, p in zip(terms, places, strict=True) if p == place], seeds
-            )
+            for batch in range(-(-seeds // DENSITIES)):
+                own = [
+                    t
+                    for t, p in zip(terms, places, strict=True)
+                    if (p, t.seed // DENSITIES) == (place, batch)
+                ]
+                gradient += self._gradient(density, own, seeds)
         return gradient
 
     def _gradient(self, density: Array, terms: Sequence[Term], seeds: int) -> Array:
@@ -131,26 +134,30 @@ class XCGrid:
         distinct.place(density)
         rows = [row for term in terms for row in _rows(term, distinct)]
         matrices = np.stack(distinct.matrices)
-        on_atom = (self.basis.function_atoms == np.arange(self.basis.natom)[:, None]).astype(float)
-        orders = {channels for row in rows for channels in (row.channels, row.channels + "c")}
+        orders = {channels for row in rows for channels in ("c", row.channels, row.channels + "c")}
+        # Each seed's relaxed density meets the same field, V_xc, so that pull goes with the gather.
+        linear = np.zeros((seeds, len(matrices)))
+        for row in (row for row in rows if row.channels == "c"):
+            linear[row.seed, row.directions[0]] += row.scale
+        shared = np.flatnonzero(linear.any(0))
+        others = np.setdiff1d(np.arange(1, len(matrices)), shared)
+        shared_matrices, other_matrices = matrices[shared], matrices[others]
 
         def contract(index: int) -> Array:
             chunk = self.chunks[index]
-            values = chunk.evaluate(4 if self._components == 1 else 10)
-            variables = [
-                about.variables[index],
-                *chunk.gather(values, matrices[1:], self.functional.variables),
-            ]
             kernels = {channels: self._kernel(about, index, channels) for channels in orders}
+            found, pulls = chunk.gather_and_pull(shared_matrices, kernels["c"])
+            variables = dict(zip(shared, found, strict=True)) | {0: about.variables[index]}
+            variables |= zip(others, chunk.gather(other_matrices, self.functional.variables), strict=True)
             fields, energies = _fields(rows, kernels, variables, seeds)
-            keys = np.array(sorted(fields))
-            pulls = chunk.pull_functions(
-                values, matrices, np.stack([fields[m, s] for m, s in keys]), keys[:, 0].copy()
+            gradient = np.tensordot(linear[:, shared], pulls, 1) + self.quadrature.response(
+                chunk.points, energies
             )
-            gradient = np.zeros((seeds, self.basis.natom, 3))
-            np.add.at(gradient, keys[:, 1], on_atom @ pulls)
-            gradient[:, chunk.owner] -= gradient.sum(1)  # the points follow their atom
-            return gradient + self.quadrature.response(chunk.points, energies)
+            keys = np.array(sorted(fields))
+            pulled, counts = np.unique(keys[:, 0], return_counts=True)
+            pulls = chunk.pull(matrices[pulled], np.stack([fields[m, s] for m, s in keys]), counts)
+            np.add.at(gradient, keys[:, 1], pulls)
+            return gradient
 
         return parallel.total(contract, range(len(self.chunks) if rows else 0), (seeds, self.basis.natom, 3))
 
@@ -165,11 +172,10 @@ class XCGrid:
 
         def evaluate(index: int) -> Array:
             chunk = self.chunks[index]
-            values = chunk.values(self._components)
-            variables[index] = chunk.gather(values, density[None], self.functional.variables)[0]
+            variables[index] = chunk.gather(density[None], self.functional.variables)[0]
             energy, potential = self.functional.energy_and_potential(variables[index])
             kernels[index, ""], kernels[index, "c"] = energy * chunk.weights, potential * chunk.weights
-            return chunk.scatter(values, kernels[index, "c"][None])[0]
+            return chunk.scatter(kernels[index, "c"][None])[0]
 
         indices = range(len(self.chunks))
         half = parallel.total(evaluate, indices, density.shape)
@@ -210,16 +216,19 @@ def _rows(term: Term, distinct: _Distinct) -> list[_Row]:
 
 
 def _fields(
-    rows: Sequence[_Row], kernels: dict[str, Array], variables: Sequence[Array], seeds: int
+    rows: Sequence[_Row], kernels: dict[str, Array], variables: dict[int, Array], seeds: int
 ) -> tuple[dict[tuple[int, int], Array], Array]:
-    """The cotangent of each matrix's variables by (matrix, seed), and each seed's value at each point."""
+    """The cotangent of each matrix's variables by (matrix, seed), and each seed's value at each point.
+
+    The direction of a first derivative is left out: its cotangent is V_xc.
+    """
     fields: dict[tuple[int, int], Array] = {}
     energies = np.zeros((seeds, variables[0].shape[1]))
     for seed, scale, channels, directions in rows:
         vectors = [variables[direction] for direction in directions]
         energies[seed] += scale * _contract(kernels[channels], vectors)
         cotangents = [(0, _contract(kernels[channels + "c"], vectors))]
-        for slot, direction in enumerate(directions):
+        for slot, direction in enumerate(directions if channels != "c" else ()):
             others = vectors[:slot] + vectors[slot + 1 :]
             cotangents.append((direction, _contract(np.moveaxis(kernels[channels], slot, -2), others)))
         for matrix, cotangent in cotangents:

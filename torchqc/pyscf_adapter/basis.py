@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,7 @@ BasisName = str | Mapping[str, Any]
 
 @dataclass(frozen=True)
 class Shell:
-    """One contracted radial function Σ c exp(−α r²) on an atom, with its angular momentum."""
+    """Radial functions Σ c exp(−α r²) on an atom: `coefficients` is a vector, or has a column for each."""
 
     atom: int
     momentum: int
@@ -37,7 +37,7 @@ class Basis:
     @classmethod
     def build(cls, symbols: Sequence[str], positions: Array, name: BasisName, cartesian: bool) -> Basis:
         """Load `name` for each element, with the core potential that it was made for."""
-        chosen = {symbol: _entry_for(name, symbol) for symbol in dict.fromkeys(symbols)}
+        chosen = {symbol: entry_for(name, symbol) for symbol in dict.fromkeys(symbols)}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # PySCF warns before it raises for a missing entry
             shells = {symbol: _load_shells(entry, symbol) for symbol, entry in chosen.items()}
@@ -106,12 +106,16 @@ class Basis:
     def core_potential_atoms(self) -> list[int]:
         return sorted({int(row[gto.ATOM_OF]) for row in self.mole._ecpbas})
 
+    def shell_blocks(self) -> Iterator[Shell]:
+        """libcint's shells, in which several radial functions can share their primitives."""
+        for index, (atom, momentum) in enumerate(self.mole._bas[:, [gto.ATOM_OF, gto.ANG_OF]].tolist()):
+            yield Shell(atom, momentum, self.mole.bas_exp(index), self.mole._libcint_ctr_coeff(index))
+
     def shells(self) -> Iterator[Shell]:
-        """Each radial function, in the order of the basis. A general contraction gives several."""
-        for index, (atom, momentum) in enumerate(self.mole._bas[:, [gto.ATOM_OF, gto.ANG_OF]]):
-            exponents = self.mole.bas_exp(index)
-            for column in self.mole._libcint_ctr_coeff(index).T:
-                yield Shell(int(atom), int(momentum), exponents[column != 0], column[column != 0])
+        """Each radial function alone, in the order of the basis."""
+        for block in self.shell_blocks():
+            for column in block.coefficients.T:
+                yield Shell(block.atom, block.momentum, block.exponents[column != 0], column[column != 0])
 
     def same_functions(self, other: Basis) -> bool:
         """Whether the two differ only in where their atoms are."""
@@ -123,12 +127,6 @@ class Basis:
             return basis.symbols, basis.cartesian, shells
 
         return self is other or bool(describe(self) == describe(other))
-
-    def angular_parts(self, momentum: int) -> Array:
-        """Each function of a shell as a column of coefficients of xx, xy, xz, yy, …"""
-        if self.cartesian and momentum > 1:
-            return np.eye((momentum + 1) * (momentum + 2) // 2)
-        return np.array(gto.cart2sph(momentum))
 
     def integral(self, name: str, **options: Any) -> Array:
         """One of libcint's one-electron integrals, such as `int1e_ovlp`, about the coordinate origin."""
@@ -164,12 +162,20 @@ class Basis:
         return mole
 
 
+@cache
+def angular_parts(momentum: int, cartesian: bool) -> Array:
+    """Each function of a shell as a column of coefficients of xx, xy, xz, yy, …"""
+    if cartesian and momentum > 1:
+        return np.eye((momentum + 1) * (momentum + 2) // 2)
+    return np.array(gto.cart2sph(momentum))
+
+
 def _mole(symbols: Sequence[str], positions: Array, **options: Any) -> Any:
     atoms = list(zip(symbols, positions.tolist(), strict=True))
     return gto.M(atom=atoms, unit="bohr", spin=None, verbose=0, parse_arg=False, dump_input=False, **options)
 
 
-def _entry_for(name: BasisName, symbol: str) -> Any:
+def entry_for(name: BasisName, symbol: str) -> Any:
     if isinstance(name, str):
         return name
     if not isinstance(name, Mapping):

@@ -14,6 +14,7 @@ logger = logging.getLogger(__name__)
 MAX_ITERATIONS = 200
 _MAX_REFINEMENTS = 12
 _GAIN = 1e-3  # no cheap operator is worth solving further than this between corrections
+_FIRST_GOAL = 1e-4  # nor further than this before the first
 _STALLED = 0.2
 _SMALLEST_DENOMINATOR = 0.05
 
@@ -40,23 +41,33 @@ def solve_linear(
     approximate: Operator | None = None,
     shifts: Tensor | None = None,
     roots: Tensor | None = None,
+    preconditioner: Operator | None = None,
 ) -> Tensor:
     """x (count, blocks, n) with ‖true_residual(x)‖ ≤ tolerance · scale for each right-hand side.
 
     The equations are (operator − shift σ) x = right, where `right` may be an estimate. They are solved with
     `approximate`, and `right` is corrected by the true residual, until that is small. The last call of
-    `true_residual` is at the solution. The solution has no part along `roots`.
+    `true_residual` is at the solution. The solution has no part along `roots`. A `preconditioner`
+    takes the place of `diagonal`.
     """
     space, start = Subspace(approximate or operator, right), torch.zeros_like(right)
     shifts = right.new_zeros(len(right)) if shifts is None else shifts
     worst = float((norms(right) / scales).max())
-    for _ in range(_MAX_REFINEMENTS):
+    previous = max(worst, 1.0)  # an estimate of `right` may be far smaller than its own error
+
+    def steps(residual: Tensor, own: Tensor) -> Tensor:
+        return precondition(residual, diagonal, own) if preconditioner is None else preconditioner(residual)
+
+    solution, done = start, torch.zeros_like(scales, dtype=torch.bool)
+    for refinement in range(_MAX_REFINEMENTS):
         cheap = space.operator is not operator
-        goal = max(tolerance / 2, worst * _GAIN) if cheap else tolerance / 2
-        step, left_over = _iterate(name, space, right, diagonal, scales * goal, shifts, roots)
-        solution = start + step
+        goal = max(tolerance / 2, cheap * worst * _GAIN, cheap * (not refinement) * _FIRST_GOAL)
+        step, left_over = _iterate(
+            name, space, right, steps, (scales * goal).masked_fill(done, torch.inf), shifts, roots
+        )
+        solution = torch.where(done[:, None, None], solution, start + step)  # checking these again is free
         residual = true_residual(solution)
-        previous, worst = worst, float((norms(residual) / scales).max())
+        worst, done = float((norms(residual) / scales).max()), norms(residual) <= tolerance * scales
         logger.debug("%s: true residual %.1e", name, worst)
         if worst <= tolerance:
             return solution
@@ -66,6 +77,7 @@ def solve_linear(
             space, start, right = Subspace(operator, right), solution, residual
         else:
             break
+        previous = worst
     remedy = "The reference or the state may be nearly unstable or degenerate; check it, or raise conv_tol."
     raise ConvergenceError(name, worst, tolerance, remedy)
 
@@ -74,7 +86,7 @@ def _iterate(
     name: str,
     space: Subspace,
     right: Tensor,
-    diagonal: Tensor,
+    make_steps: Callable[[Tensor, Tensor], Tensor],
     goals: Tensor,
     shifts: Tensor,
     roots: Tensor | None,
@@ -86,7 +98,7 @@ def _iterate(
             residual = deflate(residual, metric(roots))
         active = norms(residual) > goals
         logger.debug("%s: iteration %d, %d equations left", name, iteration, int(active.sum()))
-        steps = precondition(residual[active], diagonal, shifts[active])
+        steps = make_steps(residual[active], shifts[active])
         if not space.extend(steps if roots is None else deflate(steps, roots)):
             break
     return solution, residual

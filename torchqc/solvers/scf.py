@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 from torchqc.errors import ConvergenceError, InputError
+from torchqc.solvers.curvature import SMALLEST_GAP, Curvature
+from torchqc.solvers.recycling import Recycler
 
 logger = logging.getLogger(__name__)
 
@@ -23,12 +25,16 @@ Field = Callable[[Tensor], tuple[Tensor, Tensor]]  # P → the electrons' intera
 
 @dataclass(frozen=True)
 class Solution:
-    """`orbitals` (N, N) diagonalise the occupied and the virtual block of `fock`."""
+    """`orbitals` (N, N) diagonalise the occupied and the virtual block of `fock`.
+
+    `orthonormal` holds them in the symmetrically orthonormalised basis.
+    """
 
     energy: Tensor
     density: Tensor
     fock: Tensor
     orbitals: Tensor
+    orthonormal: Tensor
     occupied: int
     iterations: int
 
@@ -41,13 +47,15 @@ def solve_scf(
     tolerance: float,
     cheap: Field,
     correction: Field,
+    recycler: Recycler,
 ) -> Solution:
     """Converge the norm of the Fock operator's occupied–virtual block to `tolerance`.
 
     The true field is `cheap` + `correction`. The correction is costly but changes slowly, so it is held
-    fixed between checks. Only a check can end the iteration.
+    fixed between checks. Only a check can end the iteration. From a close guess, the `recycler` gives the
+    correction to start with and a Hessian for the steps. It is left with the last correction.
     """
-    iteration = _Iteration(core, overlap, occupied, cheap, correction)
+    iteration = _Iteration(core, overlap, occupied, cheap, correction, recycler)
     for level_shift, limit in ATTEMPTS:
         if level_shift:
             logger.info("SCF: starting again with a level shift of %g hartree", level_shift)
@@ -76,19 +84,33 @@ def orthonormaliser(overlap: Tensor) -> Tensor:
 class _Iteration:
     """Pulay's extrapolation, in the symmetrically orthonormalised basis."""
 
-    def __init__(self, core: Tensor, overlap: Tensor, occupied: int, cheap: Field, correction: Field) -> None:
+    def __init__(
+        self,
+        core: Tensor,
+        overlap: Tensor,
+        occupied: int,
+        cheap: Field,
+        correction: Field,
+        recycler: Recycler,
+    ) -> None:
         self.core, self.occupied, self.cheap, self.correction = core, occupied, cheap, correction
-        self.frame = orthonormaliser(overlap)
+        self.frame, self.recycler = orthonormaliser(overlap), recycler
+        self.root = self.frame @ overlap
         self.count, self.residual = 0, float("inf")
         self.lowest = (float("inf"), core)
 
     def run(self, guess: Tensor, tolerance: float, level_shift: float, limit: int) -> Solution | None:
         frame, held = self.frame, torch.zeros_like(self.core)
         history: deque[tuple[Tensor, Tensor]] = deque(maxlen=_HISTORY)
-        mixed, check = frame @ (self.core + self.cheap(guess)[1]) @ frame, max(_FIRST_CHECK, tolerance)
-        if level_shift:
-            root = torch.linalg.inv(frame)
-            mixed = mixed - level_shift * root @ guess @ root / 2
+        share, check = self.root @ guess @ self.root / 2, max(_FIRST_CHECK, tolerance)
+        curvature, boost = None, None
+        if not level_shift and _is_projector(share, self.occupied):
+            # A step from a good guess would only move it towards the cheap field's own solution.
+            mixed, curvature = -share, self.recycler.curvature
+            if self.recycler.correction is not None:
+                held, check = self.recycler.correction, max(_FIRST_CHECK / 10, tolerance)
+        else:
+            mixed = frame @ (self.core + self.cheap(guess)[1]) @ frame - level_shift * share
         for _ in range(limit):
             self.count += 1
             vectors = torch.linalg.eigh(mixed)[1]
@@ -103,17 +125,25 @@ class _Iteration:
             self.residual = float(_error(history[-1][0] + held, projector).norm())
             if self.residual <= check:
                 extra_energy, extra = self.correction(density)
-                held = frame @ extra @ frame
+                held = self.recycler.correction = frame @ extra @ frame
                 self.residual = float(_error(history[-1][0] + held, projector).norm())
                 if self.residual <= tolerance:
                     canonical = _canonical(frame @ vectors, fock + extra, self.occupied)
                     return Solution(
-                        energy + extra_energy, density, fock + extra, canonical, self.occupied, self.count
-                    )
+                        energy + extra_energy, density, fock + extra, canonical,
+                        self.root @ canonical, self.occupied, self.count,
+                    )  # fmt: skip
                 check = max(self.residual * 3e-3, tolerance * 0.8)
             logger.debug("SCF: iteration %d, residual %.1e", self.count, self.residual)
-            mixed = _extrapolate([(matrix + held, past) for matrix, past in history], level_shift)
+            mixed, error = _extrapolate([(matrix + held, past) for matrix, past in history], level_shift)
+            if curvature is not None:
+                boost = boost or _boost(curvature, _canonical(vectors, mixed, self.occupied), mixed)
+                mixed = mixed + boost(error)
         return None
+
+
+def _is_projector(matrix: Tensor, rank: int) -> bool:
+    return bool((matrix @ matrix - matrix).norm() < 0.05 and abs(matrix.trace() - rank) < 0.5)
 
 
 def _error(fock: Tensor, projector: Tensor) -> Tensor:
@@ -122,8 +152,23 @@ def _error(fock: Tensor, projector: Tensor) -> Tensor:
     return (product - product.T) * 0.5**0.5
 
 
-def _extrapolate(history: list[tuple[Tensor, Tensor]], level_shift: float) -> Tensor:
-    """The combination of past Fock matrices, with weights that sum to one, of least error."""
+def _boost(curvature: Curvature, orbitals: Tensor, fock: Tensor) -> Callable[[Tensor], Tensor]:
+    """What to add to a Fock matrix with a given error, so that diagonalising it takes a Newton step."""
+    curvature, energies = curvature.carried(orbitals), (orbitals * (fock @ orbitals)).sum(0)
+    occupied = curvature.directions.shape[1]
+    filled, empty = orbitals[:, :occupied], orbitals[:, occupied:]
+    gaps = (energies[occupied:] - energies[:occupied, None]).flatten().clamp_min(SMALLEST_GAP)
+
+    def boost(error: Tensor) -> Tensor:
+        slope = -(2**0.5) * filled.T @ error @ empty
+        extra = filled @ ((gaps * curvature.solve(slope.flatten(), gaps)).view_as(slope) - slope) @ empty.T
+        return extra + extra.T
+
+    return boost
+
+
+def _extrapolate(history: list[tuple[Tensor, Tensor]], level_shift: float) -> tuple[Tensor, Tensor]:
+    """The combination of past Fock matrices, with weights that sum to one, of least error, and that error."""
     errors = torch.stack([_error(fock, projector).flatten() for fock, projector in history])
     matrices = torch.stack([fock - level_shift * projector for fock, projector in history])
     differences = errors[:-1] - errors[-1]
@@ -131,7 +176,8 @@ def _extrapolate(history: list[tuple[Tensor, Tensor]], level_shift: float) -> Te
     differences = differences / lengths[:, None]
     inverse = torch.linalg.pinv(differences @ differences.T, rtol=1e-13, hermitian=True)
     weights = -(inverse @ (differences @ errors[-1])) / lengths
-    return matrices[-1] + torch.einsum("k,kmn->mn", weights, matrices[:-1] - matrices[-1])
+    mixed = matrices[-1] + torch.einsum("k,kmn->mn", weights, matrices[:-1] - matrices[-1])
+    return mixed, (errors[-1] + weights * lengths @ differences).view_as(mixed)
 
 
 def _canonical(orbitals: Tensor, fock: Tensor, occupied: int) -> Tensor:

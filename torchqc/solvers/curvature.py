@@ -1,0 +1,54 @@
+"""What earlier solves have shown of the orbital Hessian H, as a preconditioner for the next geometry.
+
+With D the differences of orbital energies, D^(−1/2) H D^(−1/2) is 1 but for a few directions, and it is those
+that make iterations slow. They change little in one step.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+DIRECTIONS = 192
+_SOFTEST = 0.03
+SMALLEST_GAP = 0.05
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """Orthonormal `directions` (k, o, v) with their `values`, over `orbitals` in the common basis."""
+
+    orbitals: Tensor
+    directions: Tensor
+    values: Tensor
+
+    @classmethod
+    def unknown(cls, orbitals: Tensor, occupied: int) -> Self:
+        return cls(orbitals, orbitals.new_zeros(0, occupied, len(orbitals) - occupied), orbitals.new_zeros(0))
+
+    def carried(self, orbitals: Tensor) -> Self:
+        """The same directions over other orbitals. They can only shrink, so `solve` stays positive."""
+        turn, o = orbitals.T @ self.orbitals, self.directions.shape[1]
+        return type(self)(orbitals, turn[:o, :o] @ self.directions @ turn[o:, o:].T, self.values)
+
+    def solve(self, residuals: Tensor, gaps: Tensor) -> Tensor:
+        """About |H|⁻¹ residuals, for rows (…, o v)."""
+        scale, rows = gaps.clamp_min(SMALLEST_GAP).rsqrt(), self.directions.flatten(1)
+        scaled = residuals * scale
+        return scale * (scaled + scaled @ rows.T * (1 / self.values.abs().clamp_min(_SOFTEST) - 1) @ rows)
+
+    def taught(self, trials: Tensor, images: Tensor, gaps: Tensor) -> Self:
+        """A block BFGS update to H trials = images, cut back to the directions furthest from 1."""
+        scale, known = gaps.clamp_min(SMALLEST_GAP).sqrt(), self.directions.flatten(1)
+        trials, images = trials * scale, images / scale
+        frame = torch.linalg.qr(torch.cat([known, trials, images]).T)[0]
+        known, trials, images = known @ frame, trials @ frame, images @ frame
+        matrix = known.T * (self.values.abs() - 1) @ known
+        matrix.diagonal().add_(1)
+        for sign, rows in (-1, trials @ matrix), (1, images):
+            matrix += sign * rows.T @ torch.linalg.pinv(trials @ rows.T, rtol=1e-8, hermitian=True) @ rows
+        values, vectors = torch.linalg.eigh(matrix)
+        keep = values.abs().clamp_min(_SOFTEST).log().abs().argsort(descending=True, stable=True)[:DIRECTIONS]
+        directions = (frame @ vectors[:, keep]).T.unflatten(1, self.directions.shape[1:])
+        return type(self)(self.orbitals, directions, values[keep])
