@@ -1,58 +1,40 @@
-"""Run the benchmarks one after another, and print the figures for docs/performance.md as Markdown."""
+"""Run the benchmarks one after another, and write each figure into its row of docs/performance.md."""
 
 import argparse
 import os
 import platform
-from collections.abc import Callable, Iterator
 from importlib.metadata import version
 from pathlib import Path
 
-from bench.measure import ours, peer
+from bench.tables import BENCHMARKS
 
-Row = tuple[str, str, str, bool]  # what, the figure, the target, and whether it is met
-
-
-def main_job() -> Iterator[Row]:
-    own, other = ours("hh-TDA")["seconds"], peer("dianion gradient")["seconds"]
-    figure = f"{other / own:.1f}× faster ({own:.1f} s against {other:.1f} s)"
-    yield "hh-TDA with all derivatives, beside PySCF's one gradient", figure, "1×", own <= other
+_PAGE = Path(__file__).resolve().parent.parent / "docs" / "performance.md"
 
 
-def double_hybrid() -> Iterator[Row]:
-    own, other = ours("double hybrid")["seconds"], ours("hybrid part")["seconds"]
-    figure = f"{own / other:.2f}× the time ({own:.1f} s against {other:.1f} s)"
-    yield "B2PLYP S1 gradient, beside our TDA", figure, "at most 3×", own <= 3 * other
-
-
-def memory() -> Iterator[Row]:
-    found = ours("naphthalene")
-    figure = f"{found['gigabytes']:.2f} GB, in {found['seconds']:.0f} s"
-    yield "peak memory of B2PLYP on naphthalene", figure, "under 4 GB", found["gigabytes"] < 4
-
-
-def flops() -> Iterator[Row]:
-    found = ours("flops")
-    for name, laplace, exact in zip(("forward", "backward"), found["laplace"], found["exact"], strict=True):
-        what = f"operations of the Laplace doubles, {name}, N = {found['sizes'][0]} to {found['sizes'][-1]}"
-        yield what, f"N^{laplace:.2f} (exact denominators: N^{exact:.2f})", "at most N^4.3", laplace <= 4.3
-
-
-BENCHMARKS: dict[str, Callable[[], Iterator[Row]]] = {
-    "main-job": main_job,
-    "double-hybrid": double_hybrid,
-    "memory": memory,
-    "flops": flops,
-}
-
-
-def _machine() -> str:
+def _machine() -> list[tuple[str, str]]:
     details = Path("/proc/cpuinfo")
     lines = details.read_text().splitlines() if details.exists() else []
     name = next(
         (line.split(":")[1].strip() for line in lines if line.startswith("model name")), platform.machine()
     )
+    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2**30
     packages = ", ".join(f"{package} {version(package)}" for package in ("torch", "pyscf", "numpy", "numba"))
-    return f"{os.cpu_count()} cores of {name}; Python {platform.python_version()}, {packages}."
+    return [
+        ("hardware", f"{os.cpu_count()} cores of {name}, {memory:.0f} GiB"),
+        ("versions", f"Python {platform.python_version()}, {packages}"),
+    ]
+
+
+def _record(cells: tuple[str, ...], page: Path | None) -> None:
+    row = f"| {' | '.join(cells)} |"
+    print(row, flush=True)
+    if page is not None:
+        lines = page.read_text(encoding="utf-8").splitlines()
+        own = [line.startswith(f"| {cells[0]} |") for line in lines]
+        if sum(own) != 1:
+            raise SystemExit(f"{page} must have exactly one row called {cells[0]!r}")
+        lines[own.index(True)] = row
+        page.write_text("\n".join(lines) + "\n", encoding="utf-8")
 
 
 def main() -> None:
@@ -60,13 +42,16 @@ def main() -> None:
     parser.add_argument(
         "names", nargs="*", metavar="NAME", help=f"any of {', '.join(BENCHMARKS)} (default: all)"
     )
-    names = parser.parse_args().names or list(BENCHMARKS)
-    if unknown := set(names) - set(BENCHMARKS):
+    parser.add_argument("--print-only", action="store_true", help="leave the page as it is")
+    options = parser.parse_args()
+    if unknown := set(options.names) - set(BENCHMARKS):
         parser.error(f"no benchmark is called {unknown.pop()!r}")
-    print(_machine(), "", "| measurement | figure | target |", "|---|---|---|", sep="\n")
-    for name in names:
-        for what, figure, target, met in BENCHMARKS[name]():
-            print(f"| {what} | {figure} | {target}{'' if met else ', **missed**'} |", flush=True)
+    page = None if options.print_only else _PAGE
+    for row in _machine():
+        _record(row, page)
+    for name in options.names or BENCHMARKS:
+        for cells in BENCHMARKS[name]():
+            _record(cells, page)
 
 
 main()

@@ -47,16 +47,18 @@ def _counting(original: Callable[..., Any], cost: Callable[..., int] = lambda *_
     return call
 
 
+def _half_transform(pairs: Pairs, tiles: Any, sides: Any, original: Any = Pairs.half_transform) -> list[Any]:
+    _Counted.total += 4 * tiles.size * sum(map(len, sides))
+    return [half.view(_Counted) for half in original(pairs, tiles, sides)]
+
+
 def _in_doubles(original: Callable[..., Any]) -> Callable[..., Any]:
     def call(*arguments: Any) -> Any:
-        compiled = _counting(
-            Pairs.half_transform, lambda pairs, packed, rows: 2 * len(packed) * rows.size * pairs.size
-        )
         kept = _counting(
-            Factor.transform, lambda factor, left, right: 2 * len(factor.vectors) * len(left) * right.size
+            Factor.transform, lambda factor, left, right: 2 * factor.rank * len(left) * right.size
         )
         with (
-            mock.patch.multiple(Pairs, half_transform=compiled, unpack=_counting(Pairs.unpack)),
+            mock.patch.multiple(Pairs, half_transform=_half_transform, unpack=_counting(Pairs.unpack)),
             mock.patch.object(Factor, "transform", kept),
         ):
             return original(*arguments)

@@ -3,6 +3,7 @@
 import numpy as np
 from ase import Atoms
 from ase.build import molecule
+from ase.collections import s22
 
 
 def water() -> Atoms:
@@ -11,6 +12,40 @@ def water() -> Atoms:
 
 def pyridine() -> Atoms:
     return molecule("C5H5N")
+
+
+def acetaldehyde() -> Atoms:
+    """Distorted, so that no derivative vanishes by symmetry."""
+    atoms = molecule("CH3CHO")
+    atoms.rattle(0.02, seed=0)
+    return atoms
+
+
+def adenine_thymine() -> Atoms:
+    return s22["Adenine-thymine_Watson-Crick_complex"]
+
+
+def ferrocene() -> Atoms:
+    """Eclipsed, with planar rings, Fe–C 2.06, C–C 1.44 and C–H 1.08."""
+    radius, angles = 1.44 / (2 * np.sin(np.pi / 5)), 2 * np.pi * np.arange(5) / 5
+    height = np.sqrt(2.06**2 - radius**2)
+    rings = [
+        [r * np.cos(angle), r * np.sin(angle), z]
+        for r in (radius, radius + 1.08)
+        for z in (height, -height)
+        for angle in angles
+    ]
+    return Atoms("FeC10H10", [[0, 0, 0], *rings])
+
+
+def polyene(carbons: int) -> Atoms:
+    """The all-trans chain, with C=C 1.35, C–C 1.45, C–H 1.09 and angles of 120°."""
+    up, down = (np.array([np.sqrt(3) / 2, side / 2, 0]) for side in (1, -1))
+    chain = np.cumsum([1.35 * up if k % 2 else 1.45 * down for k in range(carbons)], axis=0)
+    hydrogens = [chain[k] + [0, 1.09 if k % 2 else -1.09, 0] for k in range(carbons)]
+    return Atoms(
+        f"C{carbons}H{carbons + 2}", [*chain, *hydrogens, chain[0] - 1.09 * down, chain[-1] + 1.09 * down]
+    )
 
 
 def naphthalene() -> Atoms:

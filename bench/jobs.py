@@ -1,39 +1,136 @@
 """torchqc's jobs, each from the geometry to the last derivative."""
 
-from collections.abc import Callable
+from functools import partial
 
+import numpy as np
+import torch
 from ase import Atoms
 
 import torchqc
 from bench import geometries
-from bench.flops import doubles_flops
-from bench.measure import Figures, timed
+from bench.measure import Figures, peak_gigabytes, seconds, timed
+from torchqc import ops
+from torchqc.engine.hamiltonian import plan
 
 
-def _molecule(atoms: Atoms) -> torchqc.Molecule:
+def molecule(atoms: Atoms) -> torchqc.Molecule:
     return torchqc.Molecule.from_ase(atoms, "def2-svp")
 
 
-def _hh_tda(atoms: Atoms) -> None:
-    torchqc.HHTDA(_molecule(atoms), "wb97x", nstates=3)().derivatives()
+def _source(fitted: bool) -> torchqc.Cholesky | torchqc.DensityFit:
+    return torchqc.DensityFit() if fitted else torchqc.Cholesky()
 
 
-def _hybrid_part(atoms: Atoms) -> None:
-    torchqc.TDA(_molecule(atoms), "0.53*HF + 0.47*B88, 0.73*LYP", nstates=2)().gradients([1])
+def hh_tda(fitted: bool) -> Figures:
+    return timed(
+        lambda atoms: torchqc.HHTDA(molecule(atoms), eri=_source(fitted))().derivatives(),
+        geometries.pyridine(),
+    )
 
 
-def _double_hybrid(atoms: Atoms) -> None:
-    torchqc.DoubleHybrid(_molecule(atoms), "b2plyp", nstates=2)().gradients([1])
+def tda_gradient(xc: str, nstates: int) -> Figures:
+    return timed(
+        lambda atoms: torchqc.TDA(molecule(atoms), xc, nstates=nstates)().gradients([1]),
+        geometries.pyridine(),
+    )
 
 
-def _double_hybrid_coupling(atoms: Atoms) -> None:
-    torchqc.DoubleHybrid(_molecule(atoms), "b2plyp", nstates=3)().derivatives(states=[1, 2], pairs=[(1, 2)])
+def double_hybrid_gradient() -> Figures:
+    return timed(
+        lambda atoms: torchqc.DoubleHybrid(molecule(atoms), nstates=2)().gradients([1]), geometries.pyridine()
+    )
 
 
-JOBS: dict[str, Callable[[], Figures]] = {
-    "hh-TDA": lambda: timed(_hh_tda, geometries.pyridine()),
-    "hybrid part": lambda: timed(_hybrid_part, geometries.pyridine()),
-    "double hybrid": lambda: timed(_double_hybrid, geometries.pyridine()),
-    "naphthalene": lambda: timed(_double_hybrid_coupling, geometries.naphthalene()),
-    "flops": doubles_flops,
-}
+def two_states(method: str, first: int, geometry: str, *arguments: int) -> Figures:
+    """Two neighbouring states' gradients and their coupling, and the memory that was planned for them."""
+
+    def model(atoms: Atoms) -> torchqc.Model:
+        return getattr(torchqc, method)(molecule(atoms), nstates=first + 2)
+
+    atoms, pair = getattr(geometries, geometry)(*arguments), (first, first + 1)
+    figures, own = (
+        timed(lambda atoms: model(atoms)().derivatives(states=pair, pairs=[pair]), atoms),
+        model(atoms),
+    )
+    planned = plan(own.mol, own.mol.positions, own._settings(), own._space()).bytes()
+    return figures | {"functions": own.mol.nao, "planned": planned / 1e9}
+
+
+def coulomb_exchange(fitted: bool, path: str) -> Figures:
+    """One build at the converged Hartree–Fock density. The orbitals and the matrices go into the file."""
+    mol = molecule(geometries.adenine_thymine())
+    orbitals = torchqc.KS(mol, "hf", eri=_source(fitted))()._calculation.orbitals[:, : mol.nelectron // 2]
+    # A new factor, which has kept nothing from the SCF.
+    density, factor = 2 * orbitals @ orbitals.T, _source(fitted).factorize(mol)
+    found: list[list[torch.Tensor]] = []
+    time = seconds(lambda: found.append([ops.coulomb(density, factor), ops.exchange(density, factor)]), 3)
+    np.savez(path, orbitals=orbitals.numpy(), matrices=torch.stack(found[-1]).numpy())
+    return {"seconds": time}
+
+
+def ferrocene() -> Figures:
+    """The factor and one build, at the density of the core Hamiltonian's lowest orbitals."""
+    mol = torchqc.Molecule.from_ase(geometries.ferrocene(), "def2-tzvp", cartesian=True)
+    frame = torch.linalg.inv(torch.linalg.cholesky(ops.overlap(mol, mol.positions))).T
+    vectors = torch.linalg.eigh(frame.T @ ops.core_hamiltonian(mol, mol.positions) @ frame)[1]
+    orbitals, factors = frame @ vectors[:, : mol.nelectron // 2], []
+    density = 2 * orbitals @ orbitals.T
+    return {
+        "functions": mol.nao,
+        "factor": seconds(lambda: factors.append(torchqc.Cholesky().factorize(mol))),
+        "seconds": seconds(lambda: (ops.coulomb(density, factors[0]), ops.exchange(density, factors[0]))),
+        "gigabytes": peak_gigabytes(),
+    }
+
+
+def dynamics(steps: int) -> Figures:
+    """Steps of 0.5 fs on S1 from thermal velocities. Every other one is also done cold, straight after."""
+    atoms, step = geometries.pyridine(), 0.5 * 41.341374
+    torchqc.HHTDA(molecule(geometries.water()))().derivatives()
+    model, masses = torchqc.HHTDA(molecule(atoms)), torch.tensor(1822.888486 * atoms.get_masses())[:, None]
+    noise = torch.randn(len(atoms), 3, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    positions, velocities = model.mol.positions, noise * (300 * 3.166812e-6 / masses).sqrt()
+    latest: list[tuple[torchqc.States, torch.Tensor]] = []
+
+    def solve(positions: torch.Tensor, previous: torchqc.States | None) -> None:
+        states = model(positions, previous=previous)
+        latest[:] = [(states, states.derivatives().gradients[1])]
+
+    solve(positions, None)
+    (states, gradient), figures = latest[0], {"warm": list[float](), "cold": list[float]()}
+    for index in range(steps):
+        velocities = velocities - gradient / masses * (step if index else step / 2)
+        positions = positions + step * velocities
+        time = seconds(partial(solve, positions, states))
+        states, gradient = latest[0]
+        if index % 2 == 0:
+            figures["warm"].append(time)
+            figures["cold"].append(seconds(partial(solve, positions, None)))
+    return figures
+
+
+def many_calls() -> Figures:
+    """The peak after a hundred warm steps with all derivatives, and after a thousand more."""
+    model = torchqc.HHTDA(
+        torchqc.Molecule.from_ase(geometries.water(), "sto-3g"), "pbe0", nstates=2, grid_level=0
+    )
+    states, peaks = None, []
+    for call in range(1, 1101):
+        states = model(model.mol.positions * (1 + 0.05 * np.sin(call / 5)), previous=states)
+        states.derivatives()
+        peaks += [peak_gigabytes()] if call in (100, 1100) else []
+    return {"peaks": peaks}
+
+
+def integral_errors(method: str) -> Figures:
+    """The largest errors in total energies, gaps, gradients and couplings, for each kind of factor."""
+    mol = molecule(geometries.acetaldehyde())
+    model = getattr(torchqc, method)(mol, grid_level=1, conv_tol=1e-7, eri=torchqc.Cholesky(1e-10))
+    exact, figures = model(), {}
+    expected = exact.energies, exact.energies.diff(), *exact.derivatives()
+    sources = {"Cholesky": torchqc.Cholesky(), "float32": torchqc.Cholesky(dtype=torch.float32)}
+    for name, model.eri in (sources | {"DensityFit": torchqc.DensityFit()}).items():
+        states = model(previous=exact)
+        found = states.energies, states.energies.diff(), *states.derivatives()
+        figures[name] = [float((a - b).abs().max()) for a, b in zip(found, expected, strict=True)]
+    return figures

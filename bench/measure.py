@@ -17,30 +17,44 @@ from bench import geometries
 Figures = dict[str, Any]
 
 
-def timed(job: Callable[[Atoms], None], atoms: Atoms) -> Figures:
+def seconds(job: Callable[[], object], repeats: int = 1) -> float:
+    """The shortest wall time of some runs."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        job()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def peak_gigabytes() -> float:
+    return (
+        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+    )
+
+
+def timed(job: Callable[[Atoms], object], atoms: Atoms) -> Figures:
     """Wall time and peak resident memory, after a run on water has loaded the libraries and compiled code."""
     job(geometries.water())
-    start = time.perf_counter()
-    job(atoms)
-    seconds = time.perf_counter() - start
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return {"seconds": seconds, "gigabytes": peak / 1e9}
+    return {"before": peak_gigabytes(), "seconds": seconds(lambda: job(atoms)), "gigabytes": peak_gigabytes()}
 
 
-def ours(name: str) -> Figures:
-    return _run("bench.jobs", name, {})
+def ours(job: str, *arguments: object) -> Figures:
+    """The figures of a function of `bench`, named as "module.function"."""
+    return _run(job, arguments, {})
 
 
-def peer(name: str) -> Figures:
-    return _run("bench.peer_jobs", name, {"OPENBLAS_NUM_THREADS": "1"})
+def peer(job: str, *arguments: object) -> Figures:
+    return _run(f"peer_jobs.{job}", arguments, {"OPENBLAS_NUM_THREADS": "1"})
 
 
-def _run(module: str, name: str, environment: dict[str, str]) -> Figures:
-    print(f"running {module}: {name}", file=sys.stderr, flush=True)
-    command = [sys.executable, "-m", "bench.measure", module, name]
+def _run(job: str, arguments: tuple[object, ...], environment: dict[str, str]) -> Figures:
+    print("running", job, *arguments, file=sys.stderr, flush=True)
+    command = [sys.executable, "-m", "bench.measure", job, json.dumps(arguments)]
     output = subprocess.run(command, env=os.environ | environment, stdout=subprocess.PIPE, check=True).stdout
     return json.loads(output.splitlines()[-1])
 
 
 if __name__ == "__main__":
-    print(json.dumps(importlib.import_module(sys.argv[1]).JOBS[sys.argv[2]]()))
+    module, function = sys.argv[1].split(".")
+    print(json.dumps(getattr(importlib.import_module(f"bench.{module}"), function)(*json.loads(sys.argv[2]))))

@@ -1,30 +1,55 @@
 """PySCF's jobs. This process never imports torch, so PySCF has the cores to itself."""
 
-from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from ase import Atoms
-from pyscf import dft, gto
+from pyscf import dft, gto, lib, scf
 
 from bench import geometries
-from bench.measure import Figures, timed
+from bench.measure import Figures, seconds, timed
 
 
-def _solve(atoms: Atoms, charge: int) -> Any:
+def _molecule(atoms: Atoms) -> Any:
     sites = list(zip(atoms.get_chemical_symbols(), atoms.positions, strict=True))
-    mol = gto.M(atom=sites, basis="def2-svp", charge=charge, max_memory=16000, verbose=0)
-    method = dft.RKS(mol, xc="wb97x").set(conv_tol=1e-10)
+    return gto.M(atom=sites, basis="def2-svp", max_memory=16000, verbose=0)
+
+
+def _solve(atoms: Atoms, fitted: bool) -> Any:
+    # PySCF's orbital gradient is twice the Fock block whose norm we converge to 1e-6.
+    method = dft.RKS(_molecule(atoms), xc="wb97x").set(conv_tol=1e-9, conv_tol_grad=2e-6)
     method.grids.level = 4
+    method = method.density_fit() if fitted else method
     if not method.run().converged:
         raise RuntimeError("PySCF's SCF did not converge")
     return method
 
 
-def dianion_gradient() -> Figures:
+def ground_gradient(fitted: bool) -> Figures:
+    return timed(lambda atoms: _solve(atoms, fitted).nuc_grad_method().kernel(), geometries.pyridine())
+
+
+def tda_gradient() -> Figures:
     def job(atoms: Atoms) -> None:
-        _solve(atoms, -2).nuc_grad_method().set(grid_response=True).kernel()
+        states = _solve(atoms, False).TDA().run(nstates=3, conv_tol=1e-6)
+        if not all(states.converged):
+            raise RuntimeError("PySCF's TDA did not converge")
+        states.nuc_grad_method().kernel(state=1)
 
     return timed(job, geometries.pyridine())
 
 
-JOBS: dict[str, Callable[[], Figures]] = {"dianion gradient": dianion_gradient}
+def coulomb_exchange(fitted: bool, path: str) -> Figures:
+    """One build at the orbitals in the file, and how far our matrices there are from it."""
+    saved, mol = np.load(path), _molecule(geometries.adenine_thymine())
+    method = scf.RHF(mol)
+    # The density carries its orbitals, as in an SCF, which makes the fitted build several times faster.
+    density = method.make_rdm1(saved["orbitals"], np.full(saved["orbitals"].shape[1], 2.0))
+    found: list[Any] = []
+    if fitted:
+        method = method.density_fit()
+        method.with_df.build()
+    else:
+        lib.num_threads(1)
+    time = seconds(lambda: found.append(method.get_jk(mol, density)), 3 if fitted else 1)
+    return {"seconds": time, "difference": abs(np.array(found[-1]) - saved["matrices"]).max()}

@@ -1,0 +1,50 @@
+"""The rate of the loops that take most of the time, beside that of a large matrix product, on one core."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+import torchqc
+from bench import geometries
+from bench.jobs import molecule
+from bench.measure import Figures, seconds
+from torchqc.primitives import parallel
+from torchqc.primitives.ao_values import BLOCK
+from torchqc.primitives.xc import XCGrid
+from torchqc.pyscf_adapter.libxc import Functional
+
+_DENSITIES = 6
+
+
+def _loops() -> dict[str, tuple[Callable[[], object], float]]:
+    """Each loop on pyridine, and the operations in its matrix products."""
+    mol, random = molecule(geometries.pyridine()), np.random.default_rng(0)
+    factor = torchqc.Cholesky().factorize(mol).source.factor
+    rows, other = random.normal(size=(2, mol.nelectron // 2, mol.nao))
+    half = 4 * factor.rank * len(factor.pairs) * len(rows)
+    chunks = XCGrid(mol._basis, Functional.named("pbe"), 4, 1e-7).chunks[::4]
+    grid = 2 * BLOCK * _DENSITIES * sum(((c._blocks.mask @ c._table.widths) ** 2).sum() for c in chunks)
+    densities = random.normal(size=(_DENSITIES, mol.nao, mol.nao))
+    fields = [random.normal(size=(_DENSITIES, 4, len(chunk.points))) for chunk in chunks]
+    return {
+        "half-transform of the factor": (lambda: factor.focus(rows.T), half),
+        "whole exchange build": (
+            lambda: factor.exchange((other.T @ other)[None]),
+            half + factor.rank * len(rows) * mol.nao**2,
+        ),
+        "density gather": (lambda: [chunk.gather(densities, 4) for chunk in chunks], grid),
+        "potential scatter": (lambda: [c.scatter(f) for c, f in zip(chunks, fields, strict=True)], grid),
+    }
+
+
+def rates() -> Figures:
+    """GFLOP/s of each loop and of the product, taken in turns because a shared machine's speed drifts."""
+    square, figures = np.ones((1200, 1200)), {}
+    with parallel.serial_libraries(1):
+        for name, (loop, operations) in _loops().items():
+            times = np.min(
+                [[seconds(loop), seconds(partial(np.matmul, square, square))] for _ in range(7)], axis=0
+            )
+            figures[name] = (np.array([operations, 2 * len(square) ** 3]) / times / 1e9).tolist()
+    return figures

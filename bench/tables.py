@@ -1,0 +1,142 @@
+"""The rows of the tables in docs/performance.md. A row's first cell is its name there."""
+
+import tempfile
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from bench.measure import Figures, ours, peer
+
+Rows = Iterator[tuple[str, ...]]
+
+_POLYENES = (2, 6, 12, 24)
+
+
+def _target(text: str, met: bool) -> str:
+    return text if met else f"{text}: **missed**"
+
+
+def _race(name: str, own: Figures, other: Figures, must: float, aim: float) -> tuple[str, ...]:
+    ratio = other["seconds"] / own["seconds"]
+    times = (f"{figures['seconds']:.3g} s" for figures in (own, other))
+    return name, *times, f"{ratio:.1f}×", *(_target(f"{goal:g}×", ratio >= goal) for goal in (must, aim))
+
+
+def main_job(fitted: bool) -> Rows:
+    name = f"hh-TDA, {'`DensityFit`' if fitted else 'Cholesky'}"
+    yield _race(
+        name, ours("jobs.hh_tda", fitted), peer("ground_gradient", fitted), *((1.5, 3) if fitted else (2, 4))
+    )
+
+
+def tda() -> Rows:
+    yield _race("TDA, Cholesky", ours("jobs.tda_gradient", "wb97x", 4), peer("tda_gradient"), 5, 10)
+
+
+def coulomb_exchange() -> Rows:
+    for name, fitted, goals in ("J+K, Cholesky", False, (25, 60)), ("J+K, `DensityFit`", True, (2, 4)):
+        with tempfile.TemporaryDirectory() as folder:
+            path = str(Path(folder, "orbitals.npz"))
+            own, other = ours("jobs.coulomb_exchange", fitted, path), peer("coulomb_exchange", fitted, path)
+        if other["difference"] > 1e-4:
+            raise RuntimeError(f"{name} differs from PySCF's by {other['difference']:.1e}")
+        yield _race(name, own, other, *goals)
+
+
+def warm() -> Rows:
+    found = ours("jobs.dynamics", 7)
+    for name, part in ("first warm step", slice(1)), ("later warm steps", slice(1, None)):
+        own, cold = np.mean(found["warm"][part]), np.mean(found["cold"][part])
+        figure = f"{100 * own / cold:.0f} % of a cold one ({own:.1f} s against {cold:.1f} s)"
+        yield name, figure, _target("at most 60 %", own <= 0.6 * cold)
+
+
+def double_hybrid() -> Rows:
+    own = ours("jobs.double_hybrid_gradient")["seconds"]
+    other = ours("jobs.tda_gradient", "0.53*HF + 0.47*B88, 0.73*LYP", 2)["seconds"]
+    figure = f"{own / other:.2f}× the time ({own:.1f} s against {other:.1f} s)"
+    yield "B2PLYP S1 gradient, beside our TDA", figure, _target("at most 3×", own <= 3 * other)
+
+
+def flops() -> Rows:
+    found = ours("flops.doubles_flops")
+    for name, laplace, exact in zip(("forward", "backward"), found["laplace"], found["exact"], strict=True):
+        sizes = f"N = {found['sizes'][0]} to {found['sizes'][-1]}"
+        figure = f"N^{laplace:.2f} for {sizes} (exact denominators: N^{exact:.2f})"
+        yield f"operations of the Laplace doubles, {name}", figure, _target("at most N^4.3", laplace <= 4.3)
+
+
+def _size(found: Figures) -> tuple[str, ...]:
+    memory = f"{found['gigabytes']:.2f} GB", f"{found['before']:.2f} + {found['planned']:.2f} GB"
+    return str(found["functions"]), f"{found['seconds']:.3g} s", *memory
+
+
+def memory() -> Rows:
+    for name, limit, job in (
+        ("adenine–thymine, hh-TDA", 8, ("HHTDA", 0, "adenine_thymine")),
+        ("naphthalene, B2PLYP", 4, ("DoubleHybrid", 1, "naphthalene")),
+    ):
+        found = ours("jobs.two_states", *job)
+        yield name, *_size(found), _target(f"under {limit} GB", found["gigabytes"] < limit)
+    found = ours("jobs.ferrocene")
+    times = f"{found['factor']:.3g} s for the factor, {found['seconds']:.2g} s for J+K"
+    peak = f"{found['gigabytes']:.2f} GB"
+    yield (
+        "ferrocene, J+K",
+        str(found["functions"]),
+        times,
+        peak,
+        "",
+        _target("under 8 GB", found["gigabytes"] < 8),
+    )
+
+
+def growth() -> Rows:
+    before, after = (1e3 * peak for peak in ours("jobs.many_calls")["peaks"])
+    figure = f"the peak goes from {before:.1f} to {after:.1f} MB"
+    yield "a thousand calls", figure, _target("no growth (under 1 %)", after < 1.01 * before)
+
+
+def scaling() -> Rows:
+    series = []
+    for carbons in _POLYENES:
+        series.append(found := ours("jobs.two_states", "HHTDA", 0, "polyene", carbons))
+        yield f"C{carbons}H{carbons + 2}", *_size(found)
+    sizes, times = np.log([[found["functions"], found["seconds"]] for found in series]).T
+    last = (times[-1] - times[-2]) / (sizes[-1] - sizes[-2])
+    yield (
+        "fitted power",
+        "",
+        f"N^{np.polyfit(sizes, times, 1)[0]:.2f}; N^{last:.2f} between the last two",
+        "",
+        "",
+    )
+
+
+def hot_loops() -> Rows:
+    for name, (own, product) in ours("hot_loops.rates").items():
+        yield name, f"{own:.1f}", f"{product:.1f}", f"{100 * own / product:.0f} %"
+
+
+def errors() -> Rows:
+    for method in "HHTDA", "PPTDA", "TDA", "DoubleHybrid":
+        for source, found in ours("jobs.integral_errors", method).items():
+            yield f"`{method}`, {source}", *(f"{error:.0e}".replace("e-0", "e-") for error in found)
+
+
+BENCHMARKS: dict[str, Callable[[], Rows]] = {
+    "main-job": partial(main_job, False),
+    "fitted-job": partial(main_job, True),
+    "tda": tda,
+    "jk": coulomb_exchange,
+    "warm": warm,
+    "double-hybrid": double_hybrid,
+    "flops": flops,
+    "growth": growth,
+    "memory": memory,
+    "scaling": scaling,
+    "hot-loops": hot_loops,
+    "errors": errors,
+}
