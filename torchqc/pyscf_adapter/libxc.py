@@ -1,6 +1,7 @@
 """A libxc functional: its exact-exchange fractions, and derivatives of its energy density."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -57,6 +58,14 @@ class Functional:
         return cls(
             code, variables, float(short_range), float(long_range if omega else short_range), float(omega)
         )
+
+    def terms(self, known: Sequence[str]) -> list[tuple[str, float]] | None:
+        """The semilocal terms by libxc's full names, with their weights, or None if any is not `known`."""
+        names = {libxc.XC_CODES[name]: name for name in known}
+        found = libxc.parse_xc(self.code)[1]
+        if any(number not in names for number, _ in found):
+            return None
+        return [(names[number], float(weight)) for number, weight in found]
 
     def energy_and_potential(self, density: Array) -> tuple[Array, Array]:
         """The energy per volume f (G,) and ∂f/∂u (variables, G), at the variables u of a closed shell."""
