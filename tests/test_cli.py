@@ -196,3 +196,10 @@ def test_the_integrals_flags_reach_the_model(run, flags, eri):
 )
 def test_integrals_and_memory_that_cannot_be_used_are_refused(run, flags, message):
     assert message in run(*flags, status=2).err
+
+
+def test_derivatives_that_cannot_fit_are_refused_before_the_scf(run):
+    model = torchqc.TDA(torchqc.Molecule.from_xyz(AMMONIA, "cc-pvtz"), "hf", nstates=12)
+    flags = "--basis", "cc-pvtz", "--method", "tda", "--nstates", 12, "--couplings"
+    error = run(*flags, "--max-memory", model._plan().bytes() / 1e6 + 1, status=2).err
+    assert "these derivatives need about" in error and "SCF" not in error

@@ -7,10 +7,11 @@ import re
 import pytest
 import torch
 from helpers import AMMONIA, EXACT, MODELS, assert_close, direction, molecule, peer_grid, peer_molecule, slope
-from pyscf import dft, scf
+from pyscf import dft, gto, scf
 
 import torchqc
 from torchqc import Cholesky, DensityFit, InputError, TorchQCWarning
+from torchqc.pyscf_adapter.auxiliary import default_auxiliary
 
 METHODS = MODELS | {"double-hybrid": torchqc.DoubleHybrid}
 
@@ -71,6 +72,26 @@ def test_a_basis_with_no_fitting_set_gets_one():
     exact, fitted = (torchqc.TDA(mol, "hf", eri=eri)() for eri in (EXACT, DensityFit()))
     assert_close(fitted.energies, exact.energies, 2e-4)
     assert_close(fitted.gradients(), exact.gradients(), 2e-4)
+
+
+def test_atoms_of_one_element_with_different_bases_are_all_fitted():
+    atoms = "O 0 0 0; H1 0 0.76 0.59; H2 0 -0.76 0.59"
+    basis = {"O": "cc-pvdz", "H": "sto-3g", "H2": "cc-pvtz"}
+    mol = torchqc.Molecule.from_pyscf(gto.M(atom=atoms, basis=basis, verbose=0))
+    # Two electrons in virtual orbitals need the products of the larger basis.
+    exact, fitted = (torchqc.PPTDA(mol, "hf", eri=eri)() for eri in (EXACT, DensityFit()))
+    assert_close(fitted.energies, exact.energies, 2e-4)
+    assert default_auxiliary(mol._basis, mol.basis)["O"] == "cc-pvdz-jkfit"
+    assert max(shell[0] for shell in default_auxiliary(mol._basis, mol.basis)["H"]) >= 2
+
+
+def test_second_derivatives_of_a_fitted_range_separated_hybrid(water):
+    model, vector = (
+        torchqc.KS(water, "wb97x", grid_level=0, conv_tol=1e-10, eri=DensityFit()),
+        direction(water),
+    )
+    _, found = torch.autograd.functional.vhp(lambda r: model(r).energies[0], water.positions, vector)
+    assert_close(found, slope(lambda step: model(water.positions + step * vector).gradients()[0]), 1e-5)
 
 
 def test_a_fit_works_with_core_potentials():

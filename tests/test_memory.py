@@ -2,11 +2,13 @@
 
 import gc
 import re
+import subprocess
+import sys
 import tracemalloc
 
 import pytest
 import torch
-from helpers import AMMONIA, assert_close, molecule
+from helpers import AMMONIA, ROOT, assert_close, molecule
 
 import torchqc
 from torchqc import InputError
@@ -62,7 +64,7 @@ def test_a_job_fits_the_size_it_names_and_gives_the_same_results(kind, xc, optio
 
     expected = results()
     model.max_memory = needed(model)
-    tracemalloc.start()  # it sees NumPy's and numba's arrays, which are all the large ones
+    tracemalloc.start()  # it sees NumPy's and numba's arrays, but not torch's
     try:
         found, peak = results(), tracemalloc.get_traced_memory()[1] / 1e6
     finally:
@@ -90,9 +92,40 @@ def test_too_many_derivatives_at_once_are_refused_and_the_states_still_work(kind
     model = kind(molecule(AMMONIA, "cc-pvtz"), "hf", nstates=nstates)
     model.max_memory = needed(model)
     states = model()
-    with pytest.raises(InputError, match=r"need about \d+ MB more than max_memory"):
+    with pytest.raises(InputError, match=r"these derivatives need about \d+ MB"):
         states.derivatives()
     assert states.gradients([1]).abs().max() > 1e-3
+
+
+def test_a_second_factor_that_does_not_fit_is_refused():
+    model = torchqc.KS(molecule(AMMONIA, "cc-pvdz"), "hf")
+    model.max_memory = model._plan().bytes() / 1e6 + 0.1
+    with pytest.raises(InputError, match="second derivatives need about"):
+        torch.autograd.functional.vhp(
+            lambda r: model(r).energies[0], model.mol.positions, model.mol.positions
+        )
+
+
+RESIDENT = """
+import resource, torchqc
+from ase.build import molecule
+def model(name):
+    return torchqc.TDA(torchqc.Molecule.from_ase(molecule(name), "def2-svp"), "pbe0", grid_level=1)
+model("H2O")().gradients()
+before, large = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, model("C5H5N")
+large.max_memory = large._plan().bytes() / 1e6 + 1
+large().derivatives()
+print((resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1e3 / large.max_memory)
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="the unit of the peak differs")
+def test_the_process_grows_by_less_than_the_plan():
+    output = subprocess.run(
+        [sys.executable, "-c", RESIDENT], cwd=ROOT, capture_output=True, check=True
+    ).stdout
+    assert 0.3 < float(output) < 1
 
 
 def test_a_path_holds_a_bounded_history(water):

@@ -5,6 +5,7 @@ import math
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from copy import deepcopy
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
@@ -27,7 +28,7 @@ from torchqc.pyscf_adapter.basis import Basis, BasisName
 
 logger = logging.getLogger(__name__)
 
-_SINGLE_TOLERANCE = 1e-7  # rounding to float32 changes the largest integrals by about this much
+_SINGLE_TOLERANCE = 1e-7  # rounding to float32 changes an integral of 1 hartree by about this much
 _STALE = 1000  # times the tolerance; pivots that leave a larger error no longer suit the geometry
 # Reading a basis set costs more than a small molecule's whole fit.
 _AUXILIARY: WeakKeyDictionary[Basis, tuple["DensityFit", Basis]] = WeakKeyDictionary()
@@ -77,6 +78,7 @@ class Cholesky(Factorization):
     """Pivoted Cholesky decomposition, until no integral is off by more than `tol` hartree.
 
     With `dtype=torch.float32` the factor takes half the memory, and sums over it still run in float64.
+    Rounding then adds about 1e-7 of each integral's size to its error.
     `pivots_at` (natom, 3) is a geometry in bohr whose pivots serve at every other, so that energies are a
     smooth function of the positions. The tolerance then holds only there.
     """
@@ -150,6 +152,8 @@ class DensityFit(Factorization):
             raise InputError(
                 f"auxbasis must be a name, or a mapping from elements to bases, not {self.auxbasis!r}"
             )
+        if isinstance(self.auxbasis, Mapping):  # a copy, since the basis that is read from it is kept
+            object.__setattr__(self, "auxbasis", deepcopy(dict(self.auxbasis)))
 
     def _auxiliary(self, mol: Molecule, basis: Basis) -> Basis:
         known = _AUXILIARY.get(mol._basis)

@@ -57,6 +57,10 @@ def _pair(text: str) -> tuple[int, int]:
 def _execute(options: argparse.Namespace) -> None:
     model = model_options.build_model(options)
     _check_requests(options, model.nstates)
+    count = model.nstates
+    gradients = len(set(options.states or range(count * options.gradients)))
+    couplings = len(set(options.pairs or [])) or options.couplings * count * (count - 1) // 2
+    model._plan().spare(gradients, couplings)  # refused now, not after the SCF
     states = model()
     report = _report(options, model, states)
     as_json, as_tables = json.dumps(report) + "\n", format_report(report)

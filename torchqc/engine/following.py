@@ -14,7 +14,7 @@ from torchqc.solvers.curvature import Curvature
 from torchqc.solvers.recycling import Recycler, Solved
 
 _RECOGNISABLE = 0.3  # a smaller overlap says nothing about where a state came from
-_MEMORY = 6
+MEMORY = 6  # geometries
 _DAMPING = 1e-4  # relative to the step; keeps nearly repeated geometries from getting large weights
 _LARGEST_WEIGHTS = 70  # in sum; they multiply the earlier solutions' own errors
 _SMOOTH = 0.05  # a prediction that is further than this from a projector, or from unit length, is dropped
@@ -46,7 +46,7 @@ class Prediction:
 
     def __init__(self, start: Start, core: Tensor, occupied: int) -> None:
         self._occupied, history = occupied, start.history
-        for length in range(min(len(history), _MEMORY), 0, -1):
+        for length in range(min(len(history), MEMORY), 0, -1):
             self.history = tuple(history[:length])
             self._weights = _weights(torch.stack([past.core for past in self.history]), core)
             filled = torch.stack([past.orbitals[:, :occupied] for past in self.history])

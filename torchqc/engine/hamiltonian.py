@@ -10,7 +10,7 @@ from torch import Tensor
 from torchqc import ops
 from torchqc.engine.configurations import Configurations
 from torchqc.engine.following import Prediction, Snapshot, Start
-from torchqc.engine.memory import Plan, Room
+from torchqc.engine.memory import Plan
 from torchqc.engine.reference import Reference
 from torchqc.eri import Factorization
 from torchqc.errors import InputError
@@ -72,7 +72,7 @@ class Converged:
     core: Tensor
     history: tuple[Snapshot, ...]
     recycler: Recycler
-    room: Room
+    plan: Plan
 
 
 def converge_reference(
@@ -82,7 +82,8 @@ def converge_reference(
     configurations: Configurations,
     start: Start | None,
 ) -> Converged:
-    room = plan(mol, inputs.positions, settings, configurations).room(settings.max_memory)
+    plan = plan_memory(mol, inputs.positions, settings, configurations)
+    spare = plan.spare()
     overlap, core = ops.overlap(mol, inputs.positions), _core(mol, inputs)
     nuclear, occupied = _nuclear_energy(mol, inputs), configurations.occupied
     frame = orthonormaliser(overlap.detach())
@@ -91,7 +92,7 @@ def converge_reference(
         guess = _atomic_density(mol, inputs.positions, frame, occupied)
     else:
         guess = 2 * frame @ prediction.projector @ frame
-    field = _mean_field(mol, inputs.positions, settings, room.spare)
+    field = _mean_field(mol, inputs.positions, settings, spare)
     logger.info("SCF for %d electrons in %d functions", 2 * occupied, mol.nao)
     history, recycler = ((), Recycler()) if prediction is None else (prediction.history, prediction.recycler)
     scf = converge(core, overlap, field, occupied, guess, settings.conv_tol, recycler)
@@ -109,10 +110,10 @@ def converge_reference(
         settings.conv_tol,
         amplitudes,
     )
-    return Converged(reference, overlap, scf.iterations, core.detach(), history, recycler, room)
+    return Converged(reference, overlap, scf.iterations, core.detach(), history, recycler, plan)
 
 
-def plan(mol: Molecule, positions: Tensor, settings: Settings, configurations: Configurations) -> Plan:
+def plan_memory(mol: Molecule, positions: Tensor, settings: Settings, configurations: Configurations) -> Plan:
     if mol.nao > _MOST_FUNCTIONS:
         raise InputError(f"the basis has {mol.nao} functions, and torchqc takes at most {_MOST_FUNCTIONS}")
     basis = mol._basis_at(to_array(positions))
@@ -121,7 +122,16 @@ def plan(mol: Molecule, positions: Tensor, settings: Settings, configurations: C
         len(atomic_grid(symbol, level)[1]) for symbol in mol.symbols for level in settings.grid_levels
     )
     variables = settings.functional.variables
-    return Plan(mol.nao, configurations, settings.roots, factors, points, variables, settings.doubles)
+    return Plan(
+        mol.nao,
+        configurations,
+        settings.roots,
+        factors,
+        points,
+        variables,
+        settings.doubles,
+        settings.max_memory,
+    )
 
 
 def _core(mol: Molecule, inputs: Inputs) -> Tensor:

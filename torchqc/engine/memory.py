@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from torchqc.engine.configurations import Configurations
+from torchqc.engine.following import MEMORY
 from torchqc.eri import FactorSize
 from torchqc.errors import InputError
 from torchqc.primitives import parallel
@@ -16,14 +17,12 @@ from torchqc.primitives.factor import BUILDS, ROWS, SLAB
 from torchqc.primitives.grid import CHUNK
 from torchqc.primitives.repulsion import COLUMNS
 from torchqc.primitives.simd import LANES
-from torchqc.primitives.two_electron import TILE
+from torchqc.primitives.two_electron import SEED, TILE
 from torchqc.primitives.xc import DENSITIES
-from torchqc.solvers import davidson
+from torchqc.solvers import davidson, recycling
 
 MEGABYTE = 1e6
-_SEED = 60  # matrices over the basis that a gradient or coupling takes in the backward pass
-# Every plan allows for six seeds, and for the doubles' cotangents of two gradients and a coupling.
-_PLANNED_SEEDS, _PLANNED_CORES = 6, 7
+_FEW_SEEDS = 6
 _DEFAULT_SHARE = 0.8
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
@@ -40,29 +39,11 @@ def default_megabytes() -> float:
 
 
 @dataclass(frozen=True)
-class Room:
-    """The bytes that a job leaves `spare`, and those that a seed, and a cotangent of the doubles, take."""
-
-    spare: float
-    seed: int
-    core: int
-
-    def check(self, seeds: int, cores: int) -> None:
-        """Raise if so many derivatives cannot share one backward pass."""
-        extra = max(seeds - _PLANNED_SEEDS, 0) * self.seed + max(cores - _PLANNED_CORES, 0) * self.core
-        if extra > self.spare:
-            raise InputError(
-                f"{seeds} derivatives at once need about {math.ceil((extra - self.spare) / MEGABYTE)} MB "
-                "more than max_memory allows: raise it, or ask for fewer states and pairs at a time"
-            )
-
-
-@dataclass(frozen=True)
 class Plan:
-    """A job's sizes. Every estimate below counts numbers of 8 bytes.
+    """A job's sizes. The private estimates count numbers of 8 bytes.
 
     `points` are those of all grids, `variables` the functional's at each, and `roots` the states to solve
-    for. `doubles` says whether second-order terms follow.
+    for. `doubles` says whether second-order terms follow. `limit` is `max_memory`.
     """
 
     functions: int
@@ -72,55 +53,64 @@ class Plan:
     points: int
     variables: int
     doubles: bool
+    limit: float | None
 
-    def bytes(self) -> float:
-        """What stays for as long as the states do, plus the largest step."""
-        steps = self._grid_pass(), self._eigensolve(), self._second_order(), self._derivative_pass()
+    def bytes(self, gradients: int = 0, couplings: int = 0) -> float:
+        """What stays for as long as the states do, plus the largest step.
+
+        It always allows for every state's gradient, which autograd can ask for unannounced, and for two
+        gradients with their coupling.
+        """
+        seeds = max(gradients + couplings, self.roots, _FEW_SEEDS)
+        cores = max(2 * gradients + 3 * couplings, 2 * self.roots, 7)
+        backward = max(self._second_order(cores), self._derivative_pass(cores), self._grid_pass())
+        step = max(self._eigensolve(), backward + seeds * SEED * self.functions**2)
         building = max(self._factorisation(factor) for factor in self.factors)
-        return 8 * (self._kept_factors() + max(building, self._kept_rest() + max(steps)))
+        return 8 * (self._kept_factors() + max(building, self._kept_rest() + step))
 
-    def room(self, megabytes: float | None) -> Room:
-        """What a limit leaves for further seeds. It raises if the job does not fit."""
-        limit, needed = default_megabytes() if megabytes is None else megabytes, self.bytes() / MEGABYTE
-        if needed > limit:
-            allowed = (
-                "max_memory is"
-                if megabytes is not None
-                else "max_memory is by default 80 % of this machine's,"
-            )
-            raise InputError(
-                f"the job needs about {math.ceil(needed)} MB, but {allowed} {limit:.0f} MB: raise it, or "
-                "use a smaller basis, DensityFit() or Cholesky(dtype=torch.float32)"
-            )
-        core = 8 * self.factors[0].rank * self._occupied * self.functions * self.doubles
-        return Room((limit - needed) * MEGABYTE, 8 * _SEED * self.functions**2, core)
-
-    @property
-    def _occupied(self) -> int:
-        return self.space.occupied
-
-    def _kept_factors(self) -> float:
-        return sum(
-            f.rank * (f.pairs * f.itemsize / 8 + f.rank) + f.coefficients + 8 * f.pairs for f in self.factors
+    def spare(self, gradients: int = 0, couplings: int = 0) -> float:
+        """The bytes left over when so many derivatives are taken at once. It raises if they do not fit."""
+        limit = default_megabytes() if self.limit is None else self.limit
+        needed = self.bytes(gradients, couplings) / MEGABYTE
+        if needed <= limit:
+            return (limit - needed) * MEGABYTE
+        what, remedy = "the job needs", "use a smaller basis, DensityFit(), a float32 factor or fewer threads"
+        if self.bytes() / MEGABYTE <= limit:
+            what, remedy = "these derivatives need", "ask for fewer states and pairs at a time"
+        default = " by default 80 % of this machine's," if self.limit is None else ""
+        raise InputError(
+            f"{what} about {math.ceil(needed)} MB, but max_memory is{default} {limit:.0f} MB: "
+            f"raise it, or {remedy}"
         )
 
+    @property
+    def _rank(self) -> int:
+        """That of a state's density in the basis."""
+        excited = self.roots > self.space.has_reference
+        return min(self.functions, min(self.space.shape) * self.space.blocks) if excited else 0
+
+    @property
+    def _half(self) -> int:
+        """The size of the factor, half-transformed with the occupied orbitals."""
+        return self.factors[0].rank * self.space.occupied * self.functions
+
+    def _kept_factors(self) -> float:
+        tables = sum(f.rank**2 + f.coefficients + 8 * f.pairs for f in self.factors)
+        return tables + sum(f.rank * f.pairs * f.itemsize / 8 for f in self.factors)
+
     def _kept_rest(self) -> float:
-        """Half-transforms in both precisions, the functional's derivatives on the grid, and the graph."""
-        halves = 1.5 * sum(factor.rank for factor in self.factors) * self._occupied * self.functions
+        """Half-transforms in both precisions, the functional's derivatives, the graph and the history."""
+        halves = 1.5 * sum(factor.rank for factor in self.factors) * self.space.occupied * self.functions
         kernels = (1 + (self.space.spin == "triplet")) * self.variables**2
         grid = self.points * (12 + 2 * self.variables + kernels)
-        return halves + grid + (120 + 20 * self.roots + _PLANNED_SEEDS * _SEED) * self.functions**2
+        history = 3 * MEMORY * min(recycling.ROWS, self.roots * (self.roots + 1))
+        return halves + grid + (120 + 20 * self.roots + history) * self.functions**2
 
     def _factorisation(self, factor: FactorSize) -> float:
         """The search for pivots is over before the factor is made, so only its excess counts."""
-        search = (
-            0.6 * factor.rank + CANDIDATES
-        ) * factor.pairs - factor.rank * factor.pairs * factor.itemsize / 8
-        return (
-            2 * factor.rank**2
-            + 4 * CANDIDATES**2
-            + max(search, 2 * parallel.threads() * COLUMNS * factor.rank)
-        )
+        search = ((0.6 - factor.itemsize / 8) * factor.rank + CANDIDATES) * factor.pairs
+        slabs = 2 * parallel.threads() * COLUMNS * factor.rank
+        return 2 * factor.rank**2 + 4 * CANDIDATES**2 + max(search, slabs)
 
     def _grid_pass(self) -> float:
         third = self.variables**2 * (20 if self.space.spin == "triplet" else 3)  # libxc's third derivatives
@@ -129,38 +119,26 @@ class Plan:
         return parallel.threads() * (fields + blocks) if self.points else 0
 
     def _eigensolve(self) -> float:
-        size, square, rank = self.space.size * self.space.blocks, self.functions**2, self.factors[0].rank
-        trials = (
-            self.space.size if self.space.size <= max(davidson.DENSE_SIZE, 8 * self.roots) else self.roots + 4
-        )
-        subspace = 4 * size * min(self.space.size, 40 + 25 * self.roots)
-        builds = parallel.threads() * (
-            3 * BUILDS * square + 2 * SLAB * LANES * (ROWS + self._rank) * self.functions
-        )
-        holes = 3 * rank * self._occupied**2 if self.space.block == "oo" else 0
-        return (
-            subspace
-            + holes
-            + 10 * trials * square
-            + max(builds, self._grid_pass(), 100 * self.factors[0].pairs)
-        )
+        size, square, factor = self.space.size, self.functions**2, self.factors[0]
+        trials = size if size <= max(davidson.DENSE_SIZE, 8 * self.roots) else self.roots + 4
+        subspace = 4 * self.space.blocks * size * min(size, 40 + 25 * self.roots)
+        builds = 3 * BUILDS * square + 2 * SLAB * LANES * (ROWS + self._rank) * self.functions
+        holes = 3 * factor.rank * self.space.occupied**2 if self.space.block == "oo" else 0
+        work = max(parallel.threads() * builds, self._grid_pass(), 100 * factor.pairs)
+        return subspace + holes + 10 * trials * square + work
 
-    @property
-    def _rank(self) -> int:
-        """That of a state's density in the basis."""
-        return min(self.functions, min(self.space.shape) * self.space.blocks)
+    def _second_order(self, cores: int) -> float:
+        """Each half-transformed cotangent of the doubles stays until the pass over the integrals."""
+        occupied = self.space.occupied
+        tiles = 10 * parallel.threads() * occupied * (self.functions - occupied) ** 2
+        return ((cores + 10) * self._half + tiles) * self.doubles
 
-    def _second_order(self) -> float:
-        virtual = self.functions - self._occupied
-        tiles = 10 * parallel.threads() * self._occupied * virtual**2
-        return (
-            (_PLANNED_CORES + 7) * self.factors[0].rank * self._occupied * self.functions + tiles
-        ) * self.doubles
-
-    def _derivative_pass(self) -> float:
-        factor, occupied = self.factors[0], self._occupied
+    def _derivative_pass(self, cores: int) -> float:
+        """With one seed, which may weigh every state. More share the pass if there is memory to spare."""
+        factor, occupied = self.factors[0], self.space.occupied
         relaxed = occupied if self.space.block == "oo" else min(self.functions, 3 * self._rank + occupied)
-        cores = factor.rank * (3 * occupied * relaxed + 4 * self._rank**2)
+        unshared = self.roots if self.space.block == "vv" or self.space.blocks > 1 else 1
+        pieces = factor.rank * (3 * occupied * relaxed + 2 * (unshared + 1) * self._rank**2)
         tiles = parallel.threads() * TILE * (factor.pairs + 4 * max(occupied, self._rank) * self.functions)
-        doubles = (_PLANNED_CORES + 5) * factor.rank * occupied * self.functions * self.doubles
-        return factor.rank**2 + cores + tiles + doubles + 12 * factor.coefficients
+        doubles = (cores + 9) * self._half * self.doubles
+        return factor.rank**2 + pieces + tiles + doubles + 12 * factor.coefficients

@@ -105,7 +105,7 @@ class States:
         calculation = self._calculation
         if not times_gap or calculation.manifold._doubles is not None:
             self._check_gaps(columns)
-        calculation.converged.room.check(len(rows) + len(columns), 2 * len(rows) + 3 * len(columns))
+        calculation.converged.plan.spare(len(rows), len(columns))
 
         def seeds() -> Traced:
             parts = [calculation.manifold.energies[rows]] if rows else []
@@ -140,7 +140,7 @@ class States:
             raise UnsupportedError("these states have no doubles: doubles_couplings() needs a DoubleHybrid")
         count = len(calculation.manifold.amplitudes)
         terms = self._signs.new_zeros(3, 0, 0, calculation.mol.natom, 3)
-        calculation.converged.room.check(3 * count**2, 2 * count**2)
+        calculation.converged.plan.spare(count**2, count * (count - 1) // 2)
         if count:
             seeds = record(
                 lambda: Traced(doubles.terms(calculation.orbital_overlap(False)), calculation.leaves, 0)

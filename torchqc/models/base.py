@@ -8,7 +8,8 @@ from torch import Tensor, nn
 
 from torchqc.engine.calculation import Calculation
 from torchqc.engine.configurations import KINDS, Configurations
-from torchqc.engine.hamiltonian import Inputs, Settings, converge_reference
+from torchqc.engine.hamiltonian import Inputs, Settings, converge_reference, plan_memory
+from torchqc.engine.memory import Plan
 from torchqc.engine.reference import Manifold, Reference
 from torchqc.engine.states import NARROW_GAP, States
 from torchqc.engine.trace import record
@@ -95,6 +96,10 @@ class Model(nn.Module):
 
     def extra_repr(self) -> str:
         return f"{self.mol!r}, xc={self.xc!r}, nstates={self.nstates}, spin={self.spin!r}"
+
+    def _plan(self) -> Plan:
+        """The memory that a call at the molecule's own positions would take."""
+        return plan_memory(self.mol, self.mol.positions, self._settings(), self._space())
 
     def _functional(self) -> Functional:
         if double_hybrid(self.xc) is not None:

@@ -149,7 +149,8 @@ class _Primitives:
         self._positions, self._cartesian = basis.positions, basis.cartesian
         self.atoms = np.array([shell.atom for shell in shells])
         shapes = np.array([(shell.momentum, shell.coefficients.shape[1]) for shell in shells])
-        self._shapes, self.types = np.unique(shapes, axis=0, return_inverse=True)
+        self._shapes, types = np.unique(shapes, axis=0, return_inverse=True)
+        self.types = types.ravel()
         self._widths = np.array([angular_parts(m, basis.cartesian).shape[1] for m in self._shapes[:, 0]])
         self._starts = _starts(self._widths[self.types] * shapes[:, 1])
         self.shells = np.repeat(np.arange(len(shells)), [len(shell.exponents) for shell in shells])

@@ -11,9 +11,9 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from llvmlite import binding, ir
-from numba import types
-from numba.core import cgutils
+from llvmlite import ir
+from numba import config, types
+from numba.core import cgutils, codegen
 from numba.extending import intrinsic as _untyped_intrinsic
 from numba.extending import models, overload, register_jitable, register_model
 
@@ -21,7 +21,9 @@ from torchqc.arrays import Array
 
 LANES = 16
 # As many running sums as fit the registers: 32 of 512 bits, or else a quarter of that or less.
-SUMS = 12 if binding.get_host_cpu_features().get("avx512f") else 2
+# It follows the target that numba compiles for, which is also what its cache is keyed by.
+_FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+SUMS = 12 if "+avx512f" in _FEATURES.split(",") else 2
 
 Lanes = Any
 _intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = _untyped_intrinsic

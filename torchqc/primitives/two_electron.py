@@ -5,6 +5,7 @@ Each term is Σ_k F[k]·G[k], where F and G are projections of L = T⁻¹ (P|μ�
 The pieces are only ever expanded a tile at a time.
 """
 
+import math
 from collections.abc import Sequence
 from copy import copy
 from functools import cached_property
@@ -13,6 +14,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from torchqc.arrays import Array, Indices
+from torchqc.errors import InputError
 from torchqc.primitives import parallel
 from torchqc.primitives.factor import Factor
 from torchqc.primitives.fit import Fit
@@ -21,6 +23,7 @@ from torchqc.primitives.pairs import add_folded
 from torchqc.primitives.source import Term
 
 TILE = 48  # rows of the cotangent in one task
+SEED = 60  # about as many matrices over the basis are alive for each seed of a backward pass
 
 
 class TwoElectron:
@@ -46,8 +49,13 @@ class TwoElectron:
         return rough
 
     def moved(self, coordinates: Array) -> Self:
-        # Always float64, because it is differenced.
-        return self.build(self.fit.moved(coordinates), spare=self.spare)
+        """A second factor, which is always float64 because it is differenced."""
+        spare = self.spare - 8 * (self.factor.tiles.size + 2 * self.fit.rank**2)
+        if spare < 0:
+            raise InputError(
+                f"second derivatives need about {math.ceil(-spare / 1e6)} MB more than max_memory allows"
+            )
+        return self.build(self.fit.moved(coordinates), spare=spare)
 
     def gradient(self, terms: Sequence[Term], seeds: int) -> Array:
         gradient = np.zeros((seeds, *self.fit.products.positions.shape))
@@ -56,10 +64,14 @@ class TwoElectron:
         cores = {
             term.operands[-1].ctypes.data: term.operands[-1] for term in terms if term.kind == "transform"
         }
-        spare = self.spare - sum(core.nbytes for core in cores.values())
+        # The plan behind `spare` may have counted fewer seeds and cores than these.
+        held = 8 * seeds * SEED * self.fit.pairs.size**2 + sum(core.nbytes for core in cores.values())
         for seed in active:
             batch[seed] = _Cotangent(shared, [term for term in terms if term.seed == seed])
-            if seed == active[-1] or sum(cotangent.bytes() for cotangent in batch.values()) > spare:
+            if (
+                seed == active[-1]
+                or sum(cotangent.bytes() for cotangent in batch.values()) > self.spare - held
+            ):
                 gradient[list(batch)] = self._contract(list(batch.values()))
                 batch.clear()
                 shared.cores.clear()

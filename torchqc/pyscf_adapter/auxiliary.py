@@ -1,6 +1,7 @@
 """Auxiliary basis sets for density fitting."""
 
 import warnings
+from itertools import chain
 from typing import Any
 
 from pyscf import df, gto
@@ -10,11 +11,16 @@ from torchqc.pyscf_adapter.basis import Basis, BasisName, entry_for
 
 def default_auxiliary(basis: Basis, name: BasisName) -> dict[str, Any]:
     """For each element, the JK-fitting set that PySCF pairs with its basis, or one made by AutoAux."""
-    chosen = {}
+    loaded, variants = basis.mole._basis, dict[str, list[Any]]()
     for atom, symbol in enumerate(basis.symbols):
-        if symbol not in chosen:
-            shells = basis.mole._basis.get(basis.mole.atom_symbol(atom)) or basis.mole._basis[symbol]
-            chosen[symbol] = _partner(symbol, name) or df.autoaux(_alone(symbol, shells))[symbol]
+        shells = loaded.get(basis.mole.atom_symbol(atom)) or loaded[symbol]
+        if shells not in variants.setdefault(symbol, []):
+            variants[symbol].append(shells)
+    chosen = {}
+    for symbol, own in variants.items():
+        # Labelled atoms of a PySCF molecule can differ in their basis, and one set must then serve them all.
+        partner = _partner(symbol, name) if own == [loaded.get(symbol)] else None
+        chosen[symbol] = partner or df.autoaux(_alone(symbol, list(chain.from_iterable(own))))[symbol]
     return chosen
 
 
