@@ -10,7 +10,6 @@ import torchqc
 from bench import geometries
 from bench.measure import Figures, peak_gigabytes, seconds, timed
 from torchqc import ops
-from torchqc.engine.hamiltonian import plan
 
 
 def molecule(atoms: Atoms) -> torchqc.Molecule:
@@ -52,7 +51,7 @@ def two_states(method: str, first: int, geometry: str, *arguments: int) -> Figur
         timed(lambda atoms: model(atoms)().derivatives(states=pair, pairs=[pair]), atoms),
         model(atoms),
     )
-    planned = plan(own.mol, own.mol.positions, own._settings(), own._space()).bytes()
+    planned = own._plan().bytes()
     return figures | {"functions": own.mol.nao, "planned": planned / 1e9}
 
 
@@ -83,8 +82,8 @@ def ferrocene() -> Figures:
     }
 
 
-def dynamics(steps: int) -> Figures:
-    """Steps of 0.5 fs on S1 from thermal velocities. Every other one is also done cold, straight after."""
+def dynamics(settled: int) -> Figures:
+    """Steps of 0.5 fs on S1 from 300 K. The first, and four from `settled`, are redone cold."""
     atoms, step = geometries.pyridine(), 0.5 * 41.341374
     torchqc.HHTDA(molecule(geometries.water()))().derivatives()
     model, masses = torchqc.HHTDA(molecule(atoms)), torch.tensor(1822.888486 * atoms.get_masses())[:, None]
@@ -98,12 +97,12 @@ def dynamics(steps: int) -> Figures:
 
     solve(positions, None)
     (states, gradient), figures = latest[0], {"warm": list[float](), "cold": list[float]()}
-    for index in range(steps):
+    for index in range(settled + 3):
         velocities = velocities - gradient / masses * (step if index else step / 2)
         positions = positions + step * velocities
         time = seconds(partial(solve, positions, states))
         states, gradient = latest[0]
-        if index % 2 == 0:
+        if index == 0 or index + 1 >= settled:
             figures["warm"].append(time)
             figures["cold"].append(seconds(partial(solve, positions, None)))
     return figures

@@ -51,5 +51,6 @@ def coulomb_exchange(fitted: bool, path: str) -> Figures:
         method.with_df.build()
     else:
         lib.num_threads(1)
+        method.max_memory = 1000  # direct and screened; with more, it would first store all the integrals
     time = seconds(lambda: found.append(method.get_jk(mol, density)), 3 if fitted else 1)
     return {"seconds": time, "difference": abs(np.array(found[-1]) - saved["matrices"]).max()}
