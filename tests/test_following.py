@@ -19,6 +19,7 @@ import oracle
 import torchqc
 from oracle.states import solve, state_overlap
 from torchqc.engine.following import follow
+from torchqc.solvers import scf
 from torchqc.solvers.davidson import DENSE_SIZE
 
 
@@ -157,3 +158,19 @@ def test_earlier_response_solves_shorten_later_ones_and_change_no_result(monkeyp
     assert warm < 0.6 * sum(rows)
     assert_close(found.gradients, expected.gradients, 2e-6)
     assert_close_up_to_signs(found.couplings, expected.couplings, 1e-5)
+
+
+def test_a_warm_start_that_fails_is_followed_by_a_cold_one(water, monkeypatch):
+    model, solve, calls = torchqc.HHTDA(water, "hf"), scf.solve_scf, []
+    first, expected = model(), model(1.02 * water.positions)
+
+    def fail_once(*arguments):
+        calls.append(arguments)
+        if len(calls) == 1:
+            raise torchqc.ConvergenceError("SCF", 1.0, 1e-6, "")
+        return solve(*arguments)
+
+    monkeypatch.setattr(scf, "solve_scf", fail_once)
+    found = model(1.02 * water.positions, previous=first)
+    assert len(calls) == 2 and torch.equal(found.energies, expected.energies)
+    assert (first.overlap(found).diagonal() > 0.9).all()
