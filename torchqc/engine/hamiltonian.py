@@ -13,7 +13,7 @@ from torchqc.engine.following import Prediction, Snapshot, Start
 from torchqc.engine.memory import Plan
 from torchqc.engine.reference import Reference
 from torchqc.eri import Factorization
-from torchqc.errors import InputError
+from torchqc.errors import ConvergenceError, InputError
 from torchqc.molecule import Molecule
 from torchqc.ops.node import like, to_array
 from torchqc.ops.scf import converge
@@ -88,17 +88,24 @@ def converge_reference(
     nuclear, occupied = _nuclear_energy(mol, inputs), configurations.occupied
     frame = orthonormaliser(overlap.detach())
     prediction = Prediction(start, core.detach(), occupied) if start else None
-    if prediction is None:
-        guess = _atomic_density(mol, inputs.positions, frame, occupied)
-    else:
-        guess = 2 * frame @ prediction.projector @ frame
     field = _mean_field(mol, inputs.positions, settings, spare)
     logger.info("SCF for %d electrons in %d functions", 2 * occupied, mol.nao)
-    history, recycler = ((), Recycler()) if prediction is None else (prediction.history, prediction.recycler)
-    scf = converge(core, overlap, field, occupied, guess, settings.conv_tol, recycler)
-    amplitudes = None
+    scf, amplitudes = None, None
     if prediction is not None:
-        amplitudes = prediction.amplitudes((frame @ overlap @ scf.orbitals).detach(), configurations.block)
+        history, recycler = prediction.history, prediction.recycler
+        guess = 2 * frame @ prediction.projector @ frame
+        try:
+            scf = converge(core, overlap, field, occupied, guess, settings.conv_tol, recycler)
+        except ConvergenceError:  # a solution can cease to exist along a path
+            logger.info("SCF: the warm start failed, so starting again from free atoms")
+        else:
+            amplitudes = prediction.amplitudes(
+                (frame @ overlap @ scf.orbitals).detach(), configurations.block
+            )
+    if scf is None:
+        history, recycler = (), Recycler()
+        guess = _atomic_density(mol, inputs.positions, frame, occupied)
+        scf = converge(core, overlap, field, occupied, guess, settings.conv_tol, recycler)
     fock = scf.orbitals.T @ scf.fock @ scf.orbitals
     reference = Reference(
         scf.energy + nuclear,

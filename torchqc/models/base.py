@@ -1,8 +1,6 @@
 """What every model does around its own forward program."""
 
-import logging
 import warnings
-from contextlib import suppress
 from typing import Any, ClassVar
 
 import torch
@@ -10,20 +8,17 @@ from torch import Tensor, nn
 
 from torchqc.engine.calculation import Calculation
 from torchqc.engine.configurations import KINDS, Configurations
-from torchqc.engine.following import Start
-from torchqc.engine.hamiltonian import Converged, Inputs, Settings, converge_reference, plan_memory
+from torchqc.engine.hamiltonian import Inputs, Settings, converge_reference, plan_memory
 from torchqc.engine.memory import Plan
 from torchqc.engine.reference import Manifold, Reference
 from torchqc.engine.states import NARROW_GAP, States
 from torchqc.engine.trace import record
 from torchqc.eri import Cholesky, Factorization
-from torchqc.errors import ConvergenceError, InputError, TorchQCWarning, UnsupportedError
+from torchqc.errors import InputError, TorchQCWarning, UnsupportedError
 from torchqc.models.functionals import double_hybrid
 from torchqc.molecule import Molecule
 from torchqc.options import check_choice, check_grid_level, check_integer, check_number, check_spin
 from torchqc.pyscf_adapter.libxc import Functional
-
-logger = logging.getLogger(__name__)
 
 
 class Model(nn.Module):
@@ -91,7 +86,7 @@ class Model(nn.Module):
                 if not leaf.isfinite().all():
                     raise InputError(f"{name} must be finite")
             start = None if previous is None else previous._calculation.as_start()
-            converged = _converge(self.mol, leaves, settings, space, start)
+            converged = converge_reference(self.mol, leaves, settings, space, start)
             return Calculation(self.mol, leaves, converged, self.solve(converged.reference))
 
         states = States(record(calculate, *inputs), inputs, previous)
@@ -143,17 +138,6 @@ class Model(nn.Module):
                 f"nstates is {self.nstates}, but only {exist} {self.spin} states exist in this basis"
             )
         return space
-
-
-def _converge(
-    mol: Molecule, inputs: Inputs, settings: Settings, space: Configurations, start: Start | None
-) -> Converged:
-    """A solution can cease to exist along a path. A guess near where it was then leads nowhere."""
-    if start is not None:
-        with suppress(ConvergenceError):
-            return converge_reference(mol, inputs, settings, space, start)
-        logger.info("SCF: the warm start failed, so starting again from free atoms")
-    return converge_reference(mol, inputs, settings, space, None)
 
 
 def _inputs(positions: Any, natom: int, field: Any, point_charges: Any) -> Inputs:
