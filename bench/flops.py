@@ -14,9 +14,9 @@ import torch
 import torchqc
 from bench import geometries
 from bench.measure import Figures
-from torchqc.primitives.factor import Factor
 from torchqc.primitives.pairs import Pairs
 from torchqc.primitives.second_order import SecondOrder
+from torchqc.primitives.tiled_factor import TiledFactor
 
 CARBONS = (2, 3, 4, 5)
 
@@ -55,11 +55,11 @@ def _half_transform(pairs: Pairs, tiles: Any, sides: Any, original: Any = Pairs.
 def _in_doubles(original: Callable[..., Any]) -> Callable[..., Any]:
     def call(*arguments: Any) -> Any:
         kept = _counting(
-            Factor.transform, lambda factor, left, right: 2 * factor.rank * len(left) * right.size
+            TiledFactor.transform, lambda factor, left, right: 2 * factor.rank * len(left) * right.size
         )
         with (
             mock.patch.multiple(Pairs, half_transform=_half_transform, unpack=_counting(Pairs.unpack)),
-            mock.patch.object(Factor, "transform", kept),
+            mock.patch.object(TiledFactor, "transform", kept),
         ):
             return original(*arguments)
 

@@ -1,7 +1,8 @@
 """The rate of the loops that take most of the time, beside that of a large matrix product, on one core."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from bench.jobs import molecule
 from bench.measure import Figures, seconds
 from torchqc.primitives import parallel
 from torchqc.primitives.ao_values import BLOCK
+from torchqc.primitives.host import HOST
 from torchqc.primitives.xc import XCGrid
 from torchqc.pyscf_adapter.libxc import Functional
 
@@ -23,7 +25,7 @@ def _loops() -> dict[str, tuple[Callable[[], object], float]]:
     factor = torchqc.Cholesky().factorize(mol).source.factor
     rows, other = random.normal(size=(2, mol.nelectron // 2, mol.nao))
     half = 4 * factor.rank * len(factor.pairs) * len(rows)
-    chunks = XCGrid(mol._basis, Functional.named("pbe"), 4, 1e-7).chunks[::4]
+    chunks: Sequence[Any] = XCGrid(HOST, mol._basis, Functional.named("pbe"), 4, 1e-7).chunks[::4]
     grid = 2 * BLOCK * _DENSITIES * sum(((c._blocks.mask @ c._table.widths) ** 2).sum() for c in chunks)
     densities = random.normal(size=(_DENSITIES, mol.nao, mol.nao))
     fields = [random.normal(size=(_DENSITIES, 4, len(chunk.points))) for chunk in chunks]

@@ -1,8 +1,36 @@
-"""Names for the NumPy array types."""
+"""Names for the array types, and the few operations that NumPy and torch spell differently."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
+import numpy as np
+import torch
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
 Indices = NDArray[Any]
+Data: TypeAlias = Any  # a backend's own array: NumPy's on the host, a tensor where kernels run
+
+
+def library(data: Data) -> Any:
+    """torch or NumPy, for the functions that they share."""
+    return torch if isinstance(data, torch.Tensor) else np
+
+
+def to_host(data: Data) -> Array:
+    return np.asarray(data.detach().cpu().numpy() if isinstance(data, torch.Tensor) else data)
+
+
+def copied(data: Data) -> Data:
+    """A contiguous copy."""
+    return (
+        data.clone(memory_format=torch.contiguous_format) if isinstance(data, torch.Tensor) else data.copy()
+    )
+
+
+def columns_of(matrix: Data, indices: Data) -> Data:
+    """matrix[:, indices], which NumPy would lay out by columns."""
+    return matrix[:, indices] if isinstance(matrix, torch.Tensor) else matrix.take(indices, axis=1)
+
+
+def address(data: Data) -> int:
+    return int(data.data_ptr() if isinstance(data, torch.Tensor) else data.ctypes.data)

@@ -10,17 +10,18 @@ from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchqc.arrays import Indices
 from torchqc.errors import InputError, TorchQCWarning
+from torchqc.hardware import backend_for
 from torchqc.molecule import Molecule, checked_positions
 from torchqc.ops.geometry import Link
-from torchqc.ops.node import on_values, to_array
+from torchqc.ops.node import on_values
 from torchqc.options import check_number
 from torchqc.primitives import parallel
+from torchqc.primitives.backend import Backend
 from torchqc.primitives.fit import FITTING_TOLERANCE, Fit, screened_products
 from torchqc.primitives.two_electron import TwoElectron
 from torchqc.pyscf_adapter.auxiliary import default_auxiliary
@@ -61,12 +62,12 @@ class Factorization(ABC):
                 "%s factor of the %s integrals", type(self).__name__, "long-range" if omega else "Coulomb"
             )
             with parallel.serial_libraries():
-                return self._build(mol, mol._basis_at(to_array(plain)), omega)
+                return self._build(backend_for(plain.device), mol, mol._basis_at(plain), omega)
 
         return Link(on_values(build, positions), positions)
 
     @abstractmethod
-    def _build(self, mol: Molecule, basis: Basis, omega: float) -> TwoElectron: ...
+    def _build(self, backend: Backend, mol: Molecule, basis: Basis, omega: float) -> TwoElectron: ...
 
     @abstractmethod
     def _size(self, mol: Molecule, basis: Basis, omega: float) -> FactorSize:
@@ -106,11 +107,12 @@ class Cholesky(Factorization):
             rows = checked_positions(self.pivots_at, None, name="pivots_at").tolist()
             object.__setattr__(self, "pivots_at", tuple(map(tuple, rows)))
 
-    def _build(self, mol: Molecule, basis: Basis, omega: float) -> TwoElectron:
-        dtype = np.float32 if self.dtype == torch.float32 else np.float64
+    def _build(self, backend: Backend, mol: Molecule, basis: Basis, omega: float) -> TwoElectron:
+        single = self.dtype == torch.float32
         if self.pivots_at is None:
-            return TwoElectron.build(Fit.by_cholesky(basis, omega, self.tol), dtype)
-        source = TwoElectron.build(Fit.onto_pivots(basis, omega, self.tol, self._held(basis, omega)), dtype)
+            return TwoElectron.build(Fit.by_cholesky(backend, basis, omega, self.tol), single)
+        pivots = self._held(backend, basis, omega)
+        source = TwoElectron.build(Fit.onto_pivots(backend, basis, omega, self.tol, pivots), single)
         if (error := (source.fit.diagonal - source.factor.diagonal()).max()) > _STALE * max(self.tol, 1e-7):
             message = (
                 f"the pivots of pivots_at leave an error of {error:.0e} hartree in the integrals at this "
@@ -119,12 +121,14 @@ class Cholesky(Factorization):
             warnings.warn(message, TorchQCWarning, stacklevel=2)
         return source
 
-    def _held(self, basis: Basis, omega: float) -> Indices:
+    def _held(self, backend: Backend, basis: Basis, omega: float) -> Indices:
         for known, own, pivots in self._pivots:
             if own == omega and known.same_functions(basis):
                 return pivots
         there = basis.moved(checked_positions(self.pivots_at, basis.natom, name="pivots_at"))
-        self._pivots.append((there, omega, pivots := Fit.by_cholesky(there, omega, self.tol).pivots()))
+        self._pivots.append(
+            (there, omega, pivots := Fit.by_cholesky(backend, there, omega, self.tol).pivots())
+        )
         return pivots
 
     def _size(self, mol: Molecule, basis: Basis, omega: float) -> FactorSize:
@@ -166,8 +170,8 @@ class DensityFit(Factorization):
             _AUXILIARY[mol._basis] = known
         return known[1].moved(basis.positions)
 
-    def _build(self, mol: Molecule, basis: Basis, omega: float) -> TwoElectron:
-        return TwoElectron.build(Fit.onto_auxiliary(basis, omega, self._auxiliary(mol, basis)))
+    def _build(self, backend: Backend, mol: Molecule, basis: Basis, omega: float) -> TwoElectron:
+        return TwoElectron.build(Fit.onto_auxiliary(backend, basis, omega, self._auxiliary(mol, basis)))
 
     def _size(self, mol: Molecule, basis: Basis, omega: float) -> FactorSize:
         products, pairs = screened_products(basis, FITTING_TOLERANCE)

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchqc.arrays import Array
+from torchqc.arrays import Array, to_host
 from torchqc.errors import InputError
 from torchqc.options import check_choice, check_integer
 from torchqc.pyscf_adapter.basis import Basis, BasisName
@@ -133,7 +133,8 @@ class Molecule:
         basis = repr(self.basis) if isinstance(self.basis, str) else "custom"
         return f"Molecule({formula}, basis={basis}, charge={self.charge})"
 
-    def _basis_at(self, positions: Array) -> Basis:
+    def _basis_at(self, positions: Array | Tensor) -> Basis:
+        positions = to_host(positions)
         if positions.dtype != np.float64:
             raise InputError(f"positions must be float64, not {positions.dtype}")
         return self._basis.moved(checked_positions(positions, self.natom))
@@ -145,7 +146,7 @@ def checked_positions(
     """A float64 copy in bohr, of `natom` atoms or of any number."""
     shape = f"({natom or 'natom'}, 3)"
     try:
-        values = positions.detach().cpu().numpy() if isinstance(positions, Tensor) else positions
+        values = to_host(positions) if isinstance(positions, Tensor) else positions
         bohr = np.array(values, dtype=float) / per_bohr
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be numbers in the shape {shape}") from error

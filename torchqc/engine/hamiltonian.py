@@ -14,8 +14,9 @@ from torchqc.engine.memory import Plan
 from torchqc.engine.reference import Reference
 from torchqc.eri import Factorization
 from torchqc.errors import ConvergenceError, InputError
+from torchqc.hardware import backend_for
 from torchqc.molecule import Molecule
-from torchqc.ops.node import like, to_array
+from torchqc.ops.node import like
 from torchqc.ops.scf import converge
 from torchqc.ops.xc import link_grid
 from torchqc.pyscf_adapter.elements import atomic_grid
@@ -123,7 +124,7 @@ def converge_reference(
 def plan_memory(mol: Molecule, positions: Tensor, settings: Settings, configurations: Configurations) -> Plan:
     if mol.nao > _MOST_FUNCTIONS:
         raise InputError(f"the basis has {mol.nao} functions, and torchqc takes at most {_MOST_FUNCTIONS}")
-    basis = mol._basis_at(to_array(positions))
+    basis = mol._basis_at(positions)
     factors = [settings.eri._size(mol, basis, omega) for omega in settings.omegas]
     points = sum(
         len(atomic_grid(symbol, level)[1]) for symbol in mol.symbols for level in settings.grid_levels
@@ -180,9 +181,9 @@ def _mean_field(mol: Molecule, positions: Tensor, settings: Settings, spare: flo
 
 def _atomic_density(mol: Molecule, positions: Tensor, frame: Tensor, occupied: int) -> Tensor:
     """The free atoms' densities, projected onto the basis and scaled to the number of electrons."""
-    overlaps, occupations = (
-        like(part, frame) for part in mol._basis_at(to_array(positions)).free_atom_orbitals()
-    )
-    projected = frame @ overlaps * occupations.sqrt()
+    basis = mol._basis_at(positions)
+    atoms, occupations = basis.free_atoms()
+    overlaps = backend_for(positions.device).one_electron.moments("overlap", basis, atoms)
+    projected = frame @ like(overlaps, frame) * like(occupations, frame).sqrt()
     orbitals = frame @ projected * (2 * occupied / projected.square().sum()).sqrt()
     return orbitals @ orbitals.T

@@ -13,10 +13,11 @@ from torchqc.errors import InputError
 from torchqc.primitives import parallel
 from torchqc.primitives.ao_values import BLOCK
 from torchqc.primitives.cholesky import CANDIDATES
-from torchqc.primitives.factor import BUILDS, ROWS, SLAB
+from torchqc.primitives.factor import BUILDS, ROWS
 from torchqc.primitives.grid import CHUNK
 from torchqc.primitives.repulsion import COLUMNS
 from torchqc.primitives.simd import LANES
+from torchqc.primitives.tiled_factor import SLAB
 from torchqc.primitives.two_electron import SEED, TILE
 from torchqc.primitives.xc import DENSITIES
 from torchqc.solvers import davidson, recycling

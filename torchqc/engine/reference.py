@@ -15,7 +15,7 @@ from torchqc.errors import InputError
 from torchqc.ops.eigensolve import block_eigensolve
 from torchqc.ops.geometry import Link
 from torchqc.ops.mean_field import Exchanges, MeanField, weighted_exchange
-from torchqc.ops.node import like, to_array
+from torchqc.ops.node import like
 from torchqc.options import check_choice
 from torchqc.primitives.two_electron import TwoElectron
 
@@ -156,7 +156,8 @@ class Reference:
         energies = self._fock.detach().diagonal()
         repulsion = energies.new_zeros(self._configurations.shape)
         for fraction, factor in self._exchanges(kernel):
-            charges = like(factor.source.factor.orbital_charges(to_array(self._orbitals)), energies)
+            orbitals = factor.source.backend.adopt(self._orbitals)
+            charges = like(factor.source.factor.orbital_charges(orbitals), energies)
             repulsion += fraction * charges[first] @ charges[second].T
         return self._configurations.diagonal(energies[first], energies[second], repulsion)
 
@@ -164,7 +165,7 @@ class Reference:
         """`exchange` from the factor's small occupied block, for iterations, which need no derivative."""
         assert self._hole_factors is not None
         if factor not in self._hole_factors:
-            rows = to_array(self.orbitals("o")).T
+            rows = factor.source.backend.adopt(self.orbitals("o")).T
             self._hole_factors[factor] = (
                 like(factor.source.factor.transform(rows, rows), amplitudes).transpose(0, 1).contiguous()
             )

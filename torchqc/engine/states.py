@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchqc.arrays import to_host
 from torchqc.engine import analysis
 from torchqc.engine.calculation import Calculation
 from torchqc.engine.following import follow
@@ -17,7 +18,7 @@ from torchqc.engine.hamiltonian import Inputs
 from torchqc.engine.trace import Traced, record
 from torchqc.errors import InputError, TorchQCWarning, UnsupportedError
 from torchqc.files import write_text
-from torchqc.ops.node import like, seedwise, to_array
+from torchqc.ops.node import like, seedwise
 from torchqc.options import check_choice, check_integer
 from torchqc.pyscf_adapter.molden import molden_text
 
@@ -63,7 +64,7 @@ class States:
         self.origins: tuple[int | None, ...] = tuple(range(len(self)))
         self._signs = record(lambda: torch.ones_like(calculation.manifold.energies))
         if previous is not None:
-            self.origins, signs = follow(record(lambda: to_array(previous._overlap(self))))
+            self.origins, signs = follow(record(lambda: to_host(previous._overlap(self))))
             self._signs = record(lambda: like(signs, self._signs))
 
     def __len__(self) -> int:
@@ -194,9 +195,9 @@ class States:
         """
         weights, holes, particles = self.transition_orbitals(state, initial)
         orbitals = torch.stack([holes, particles], dim=2).flatten(1)
-        signed = to_array(torch.stack([-weights, weights], dim=1).flatten())
-        basis = self._calculation.mol._basis_at(to_array(self._calculation.leaves.positions))
-        write_text(path, molden_text(basis, to_array(orbitals), signed, abs(signed)))
+        signed = to_host(torch.stack([-weights, weights], dim=1).flatten())
+        basis = self._calculation.mol._basis_at(self._calculation.leaves.positions)
+        write_text(path, molden_text(basis, to_host(orbitals), signed, abs(signed)))
 
     def _overlap(self, other: States) -> Tensor:
         return self._calculation.overlap(other._calculation) * torch.outer(self._signs, other._signs)

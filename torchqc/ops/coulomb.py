@@ -4,10 +4,9 @@ from torch import Tensor
 
 from torchqc.ops.geometry import Link
 from torchqc.ops.self_adjoint import SelfAdjointBuild
-from torchqc.primitives.factor import Factor
 from torchqc.primitives.two_electron import TwoElectron
 
-COULOMB = SelfAdjointBuild("coulomb", Factor.coulomb)
+COULOMB = SelfAdjointBuild("coulomb", lambda factor, densities: factor.coulomb(densities))
 
 
 def coulomb(density: Tensor, factor: Link[TwoElectron]) -> Tensor:

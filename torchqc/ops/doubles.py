@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchqc.errors import UnsupportedError
 from torchqc.ops.geometry import Form, Link
-from torchqc.ops.node import Node, like, on_values, seedwise, to_array
+from torchqc.ops.node import Node, like, on_values, seedwise
 from torchqc.primitives.second_order import Operands, Scales, SecondOrder, Slope
 from torchqc.primitives.two_electron import TwoElectron
 
@@ -61,7 +61,10 @@ class DoublesNode:
         conv_tol: float,
     ) -> None:
         def build(*plain: Tensor) -> SecondOrder:
-            operands, sign = Operands(*map(to_array, plain)), 1 if spin == "singlet" else -1
+            operands, sign = (
+                Operands(*map(factor.source.backend.adopt, plain)),
+                1 if spin == "singlet" else -1,
+            )
             return SecondOrder(factor.source.factor, operands, sign, scales, denominators, conv_tol)
 
         blocks = (
@@ -134,7 +137,7 @@ class _Doubles(Node):
             if not used:
                 terms += [None] * 4 * (scalar.moving + 1)
                 continue
-            slope = scalar.slope()
+            slope = on_values(scalar.slope)
             bars = [bar + weight * like(part, bar) for bar, part in zip(bars, slope.operands, strict=True)]
             for core in slope.cores:
                 terms += [weight, *(like(part, inputs[0]) for part in core)]

@@ -10,11 +10,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchqc.ops.node import Node, like, merge_seeds, seedwise, split_seeds, to_array
+from torchqc.arrays import to_host
+from torchqc.ops.node import Node, like, merge_seeds, seedwise, split_seeds
 from torchqc.primitives.source import Source, Term
 
 SourceType = TypeVar("SourceType", bound=Source)
@@ -119,18 +119,20 @@ class _Plan:
     def gradient(self, source: Source, coordinates: Tensor, operands: Sequence[Tensor]) -> Tensor:
         seeds = max((len(operand) for operand in operands), default=1)
         terms = [
-            Term(seed, form.kind, tuple(to_array(operand[seed % len(operand)]) for operand in own))
+            Term(
+                seed, form.kind, tuple(source.backend.adopt(operand[seed % len(operand)]) for operand in own)
+            )
             for form, own in self.terms(operands)
             for seed in range(seeds)
         ]
         terms = [term for term in terms if all(operand.any() for operand in term.operands)]
-        return like(
-            source.gradient(terms, seeds) if terms else np.zeros((seeds, *coordinates.shape)), coordinates
-        )
+        if not terms:
+            return coordinates.new_zeros(seeds, *coordinates.shape)
+        return like(source.gradient(terms, seeds), coordinates)
 
     def slopes(self, coordinates: Tensor, operands: Sequence[Tensor]) -> list[Tensor]:
         """One seed's derivatives by the coordinates and by each operand, with the source moved there."""
-        source = self.source.moved(to_array(coordinates))
+        source = self.source.moved(to_host(coordinates))
         with torch.enable_grad():
             link, leaves = (
                 Link(source, coordinates),

@@ -5,20 +5,23 @@ from typing import Any, Protocol
 
 from torch import Tensor
 
-from torchqc.arrays import Array
+from torchqc.arrays import Array, Data, to_host
+from torchqc.hardware import backend_for
 from torchqc.ops.geometry import Form, contract
-from torchqc.ops.node import Node, like, on_values, to_array
+from torchqc.ops.node import Node, like, on_values
+from torchqc.primitives.backend import Backend
 from torchqc.primitives.source import Source
 
 
 class Evaluable(Source, Protocol):
-    def value(self) -> Array: ...
+    def value(self) -> Data: ...
 
 
-def evaluate(build: Callable[[Array], Evaluable], coordinates: Tensor) -> Tensor:
+def evaluate(build: Callable[[Backend, Array], Evaluable], coordinates: Tensor) -> Tensor:
     """The value of the source that `build` makes at the coordinates, differentiable in them."""
     result: Tensor = _Leaf.call(
-        on_values(lambda plain: build(to_array(plain).copy()), coordinates), coordinates
+        on_values(lambda plain: build(backend_for(plain.device), to_host(plain).copy()), coordinates),
+        coordinates,
     )
     return result
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchqc.ops.coulomb import COULOMB, coulomb
 from torchqc.ops.exchange import EXCHANGE, exchange
 from torchqc.ops.geometry import Link, SourceType
-from torchqc.ops.node import on_values, to_array
+from torchqc.ops.node import on_values
 from torchqc.ops.xc import XC_ENERGY, XC_POTENTIAL, xc_energy, xc_potential, xc_response
 from torchqc.primitives.two_electron import TwoElectron
 from torchqc.primitives.xc import XCGrid
@@ -55,7 +55,9 @@ class MeanField:
         """As `_sketch`, but only the grid's precision is lowered, which costs about 1e-6 of the response."""
         if (grid := self.grid) is None:
             return self
-        source = on_values(lambda plain: grid.source.within(to_array(plain), _SMALL_FUNCTION), density)
+        source = on_values(
+            lambda plain: grid.source.within(grid.source.backend.adopt(plain), _SMALL_FUNCTION), density
+        )
         return replace(self, grid=_detached(source))
 
     def _factors(self) -> list[Link[TwoElectron]]:

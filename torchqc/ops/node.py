@@ -3,21 +3,16 @@
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, cast
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchqc.arrays import Array
+from torchqc.arrays import Data
 from torchqc.errors import InputError, UnsupportedError
 
 Result = TypeVar("Result")
 
 
-def to_array(tensor: Tensor) -> Array:
-    return np.asarray(tensor.detach().cpu().numpy())
-
-
-def like(array: Array | float, other: Tensor) -> Tensor:
+def like(array: Data, other: Tensor) -> Tensor:
     return torch.as_tensor(array, dtype=other.dtype, device=other.device)
 
 

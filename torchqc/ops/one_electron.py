@@ -11,23 +11,23 @@ from torchqc.primitives import one_electron
 
 def overlap(mol: Molecule, positions: Tensor) -> Tensor:
     """S[μ, ν] = ⟨μ|ν⟩."""
-    return evaluate(lambda at: one_electron.Overlap(mol._basis_at(at)), positions)
+    return evaluate(lambda backend, at: one_electron.Overlap(backend, mol._basis_at(at)), positions)
 
 
 def ket_overlap(mol: Molecule, bra_positions: Tensor, positions: Tensor) -> Tensor:
     """⟨μ(bra_positions)|ν(positions)⟩, with the bra held fixed."""
-    bra = on_values(lambda plain: mol._basis_at(plain.cpu().numpy()), bra_positions)
-    return evaluate(lambda at: one_electron.KetOverlap(mol._basis_at(at), bra), positions)
+    bra = on_values(mol._basis_at, bra_positions)
+    return evaluate(lambda backend, at: one_electron.KetOverlap(backend, mol._basis_at(at), bra), positions)
 
 
 def core_hamiltonian(mol: Molecule, positions: Tensor) -> Tensor:
     """h[μ, ν]: kinetic energy, nuclear attraction and core potentials, in hartree."""
-    return evaluate(lambda at: one_electron.CoreHamiltonian(mol._basis_at(at)), positions)
+    return evaluate(lambda backend, at: one_electron.CoreHamiltonian(backend, mol._basis_at(at)), positions)
 
 
 def position_integrals(mol: Molecule, positions: Tensor) -> Tensor:
     """⟨μ|r|ν⟩ about the coordinate origin, (3, N, N) in bohr."""
-    return evaluate(lambda at: one_electron.Position(mol._basis_at(at)), positions)
+    return evaluate(lambda backend, at: one_electron.Position(backend, mol._basis_at(at)), positions)
 
 
 def charge_potential(mol: Molecule, positions: Tensor, charges: Tensor, sites: Tensor) -> Tensor:
@@ -36,4 +36,7 @@ def charge_potential(mol: Molecule, positions: Tensor, charges: Tensor, sites: T
     rows = torch.cat(
         [torch.nn.functional.pad(positions, (0, 1)), torch.cat([sites, charges[:, None]], dim=1)]
     )
-    return evaluate(lambda at: one_electron.ChargePotential(mol._basis_at(at[:natom, :3]), at[natom:]), rows)
+    return evaluate(
+        lambda backend, at: one_electron.ChargePotential(backend, mol._basis_at(at[:natom, :3]), at[natom:]),
+        rows,
+    )

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from torchqc.ops.mean_field import MeanField
-from torchqc.ops.node import Node, on_values, seedwise, to_array
+from torchqc.ops.node import Node, on_values, seedwise
 from torchqc.ops.orbital_response import OrbitalResponse, rotation
 from torchqc.solvers import scf
 from torchqc.solvers.recycling import Recycler
@@ -66,7 +66,7 @@ def converge(
             core, overlap, occupied, guess, conv_tol, cheap, field._coarse_error, recycler
         )
         for factor in field._factors():
-            factor.source.factor.focus(to_array(solution.orbitals[:, :occupied]))
+            factor.source.factor.focus(factor.source.backend.adopt(solution.orbitals[:, :occupied]))
         return OrbitalResponse(solution, field, conv_tol, recycler)
 
     response = on_values(solve, core, overlap, torch.zeros_like(core) if guess is None else guess)

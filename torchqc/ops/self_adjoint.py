@@ -5,9 +5,9 @@ from typing import Any
 
 from torch import Tensor
 
-from torchqc.arrays import Array
+from torchqc.arrays import Data
 from torchqc.ops.geometry import Form, Link
-from torchqc.ops.node import Node, check_matrices, like, to_array
+from torchqc.ops.node import Node, check_matrices, like
 from torchqc.primitives.factor import Factor
 from torchqc.primitives.two_electron import TwoElectron
 
@@ -15,7 +15,7 @@ from torchqc.primitives.two_electron import TwoElectron
 class SelfAdjointBuild:
     """`build(factor, densities)` as a node. Its geometry term is ⟨W_L, build(W_R)⟩, of the given kind."""
 
-    def __init__(self, kind: str, build: Callable[[Factor, Array], Array]) -> None:
+    def __init__(self, kind: str, build: Callable[[Factor, Data], Data]) -> None:
         self.build = build
         self.form = Form(kind, lambda factor, left, right: (left * self(right, factor)).sum())
 
@@ -28,7 +28,7 @@ class SelfAdjointBuild:
 class _Build(Node):
     @staticmethod
     def forward(density: Tensor, factor: Link[TwoElectron], node: SelfAdjointBuild, *slots: Tensor) -> Tensor:
-        stack = to_array(density).reshape(-1, *density.shape[-2:])
+        stack = factor.source.backend.adopt(density).reshape(-1, *density.shape[-2:])
         return like(node.build(factor.source.factor, stack).reshape(density.shape), density)
 
     @staticmethod

@@ -5,10 +5,11 @@ from torch import Tensor
 from torchqc.molecule import Molecule
 from torchqc.ops.leaf import evaluate
 from torchqc.options import check_grid_level
-from torchqc.primitives.ssf import Quadrature
 
 
 def ssf_weights(mol: Molecule, positions: Tensor, grid_level: int = 4) -> Tensor:
     """The weight (G,) of every point of the atomic grids, in bohr³. Each point moves with its atom."""
     level = check_grid_level(grid_level)
-    return evaluate(lambda at: Quadrature(mol.symbols, mol._basis_at(at).positions, level), positions)
+    return evaluate(
+        lambda backend, at: backend.quadrature(mol.symbols, mol._basis_at(at).positions, level), positions
+    )

@@ -5,9 +5,10 @@ from typing import Any
 
 from torch import Tensor
 
+from torchqc.hardware import backend_for
 from torchqc.molecule import Molecule
 from torchqc.ops.geometry import Form, Link
-from torchqc.ops.node import Node, check_matrices, like, on_values, to_array
+from torchqc.ops.node import Node, check_matrices, like, on_values
 from torchqc.options import check_grid_level, check_spin
 from torchqc.primitives.xc import XCGrid
 from torchqc.pyscf_adapter.libxc import Functional
@@ -22,7 +23,7 @@ def link_grid(
     mol: Molecule, positions: Tensor, functional: Functional, level: int, cutoff: float
 ) -> Link[XCGrid]:
     def build(plain: Tensor) -> XCGrid:
-        return XCGrid(mol._basis_at(to_array(plain)), functional, level, cutoff)
+        return XCGrid(backend_for(plain.device), mol._basis_at(plain), functional, level, cutoff)
 
     return Link(on_values(build, positions), positions)
 
@@ -71,7 +72,7 @@ def _derivative(density: Tensor, grid: Link[XCGrid], channels: str, directions: 
 class _Energy(Node):
     @staticmethod
     def forward(density: Tensor, grid: Link[XCGrid], *slots: Tensor) -> Tensor:
-        return like(grid.source.energy(to_array(density)), density)
+        return like(grid.source.energy(grid.source.backend.adopt(density)), density)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
@@ -90,9 +91,9 @@ class _Derivative(Node):
 
     @staticmethod
     def forward(grid: Link[XCGrid], channels: str, density: Tensor, *rest: Tensor) -> Tensor:
-        directions = rest[: len(channels) - 1]
-        stacks = [to_array(direction).reshape(-1, *density.shape) for direction in directions]
-        result = grid.source.derivative(to_array(density), stacks, channels)
+        directions, adopt = rest[: len(channels) - 1], grid.source.backend.adopt
+        stacks = [adopt(direction).reshape(-1, *density.shape) for direction in directions]
+        result = grid.source.derivative(adopt(density), stacks, channels)
         return like(result.reshape((*directions, density)[0].shape), density)
 
     @staticmethod

@@ -1,65 +1,65 @@
 """The pivots of a Cholesky decomposition of (P|Q), found without building the whole factor."""
 
-import numpy as np
-import scipy.linalg
+from itertools import accumulate, pairwise
 
-from torchqc.arrays import Array, Indices
-from torchqc.primitives import parallel
-from torchqc.primitives.repulsion import Repulsion
+import numpy as np
+
+from torchqc.arrays import Array, Data, Indices, columns_of, to_host
+from torchqc.primitives.backend import Backend, Integrals
 
 # A pivot may be this much smaller than the largest residual. The freedom goes to pairs that are cheap.
 _SPAN = 1e-2
 CANDIDATES = 400
 
 
-def find_pivots(metric: Repulsion, among: Indices, diagonal: Array, limits: Array) -> tuple[Indices, Array]:
+def find_pivots(
+    backend: Backend, metric: Integrals, among: Indices, diagonal: Array, limits: Array
+) -> tuple[Indices, Data]:
     """Pivots from `among` that leave each diagonal element under its limit, and T with T Tᵀ = (P|Q) on them.
 
     A distribution that is under its limit can never become a pivot, so its column is dropped on the way.
+    Integrals and vectors stay with the backend. The host sees the residuals, and the candidates' small block.
     """
-    residual, panels = diagonal / limits, list[Array]()
+    xp, residual, panels = backend.xp, diagonal / limits, list[Data]()
     opened = np.zeros(len(metric.kets.expansion.kinds), dtype=bool)
     pivots, root_rows = [among[:0]], []
     while len(alive := np.flatnonzero(residual > 1)):
         if len(alive) < 0.8 * len(among):
             among, residual, limits = among[alive], residual[alive], limits[alive]
             for index, panel in enumerate(panels):
-                panels[index] = panel.take(alive, axis=1)
+                panels[index] = columns_of(panel, backend.adopt(alive))
         floor, owners = max(1.0, _SPAN * residual.max()), metric.kets.blocks[among]
         candidates = _candidates(owners, residual, floor, opened)
-        known = np.vstack([np.empty((0, len(candidates))), *(panel[:, candidates] for panel in panels)])
-        block = metric.rows(among[candidates], among[candidates]) - known.T @ known
+        places = backend.adopt(candidates)
+        known = xp.vstack([backend.empty(0, len(places)), *(panel[:, places] for panel in panels)])
+        block = to_host(metric.rows(among[candidates], among[candidates]) - known.T @ known)
         residual[candidates] = block.diagonal() / limits[candidates]
         chosen, root = _choose(block, limits[candidates], floor, owners[candidates], opened)
         if not len(chosen):
             continue
         pivots.append(among[candidates[chosen]])
-        root_rows.append(np.hstack([known[:, chosen].T, root]))
-        panels.append(_next_panel(metric.rows(pivots[-1], among), panels, root_rows[-1]))
-        residual -= np.einsum("kp,kp->p", panels[-1], panels[-1]) / limits
+        root_rows.append(xp.hstack([known[:, backend.adopt(chosen)].T, backend.adopt(root)]))
+        panels.append(_next_panel(backend, metric.rows(pivots[-1], among), panels, root_rows[-1]))
+        residual -= to_host(xp.einsum("kp,kp->p", panels[-1], panels[-1])) / limits
         residual[candidates[chosen]], opened[owners[candidates[chosen]]] = 0, True
     panels.clear()
-    whole = np.zeros((sum(map(len, pivots)),) * 2)
+    whole = backend.zeros(*[sum(map(len, pivots))] * 2)
     for rows in root_rows:
         whole[rows.shape[1] - len(rows) : rows.shape[1], : rows.shape[1]] = rows
     return np.concatenate(pivots), whole
 
 
-def invert(root: Array) -> Array:
-    """The inverse of a lower-triangular matrix."""
-    return np.asarray(scipy.linalg.lapack.dtrtri(root.T, lower=False)[0].T) if len(root) else root
-
-
-def _next_panel(rows: Array, panels: list[Array], root_rows: Array) -> Array:
+def _next_panel(backend: Backend, rows: Data, panels: list[Data], root_rows: Data) -> Data:
     """Turn the new pivots' rows of integrals into their Cholesky vectors, in place."""
-    *earlier, own = np.split(root_rows, np.cumsum([len(panel) for panel in panels], dtype=int), axis=1)
-    inverse = invert(own)
+    edges = accumulate(map(len, [*panels, rows]), initial=0)
+    *earlier, own = (root_rows[:, start:stop] for start, stop in pairwise(edges))
+    inverse = backend.invert(own)
 
     def reduce(part: slice) -> None:
         known = sum(mix @ panel[:, part] for mix, panel in zip(earlier, panels, strict=True))
         rows[:, part] = inverse @ (rows[:, part] - known)
 
-    parallel.each(reduce, parallel.slices(rows.shape[1], 768))
+    backend.each(reduce, backend.slices(rows.shape[1], 768 * backend.coarseness))
     return rows
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from torchqc.arrays import Array
 from torchqc.errors import UnsupportedError
 from torchqc.primitives import doubles_sums
+from torchqc.primitives.backend import Backend
 from torchqc.primitives.doubles_sums import Result, Sum
 from torchqc.primitives.laplace import Quadrature, minimax
 
@@ -19,6 +20,7 @@ _TYPICAL_POINTS = 10
 class Denominators:
     """D = ε_a + ε_b − ε_i − ε_j for these orbital energies. `tolerance` sets the quadrature's length."""
 
+    backend: Backend
     occupied: Array
     virtual: Array
     mode: str
@@ -42,12 +44,12 @@ class Denominators:
             )
 
     def evaluate(self, term: Sum) -> Result:
-        result = doubles_sums.empty_result(term)
+        result = doubles_sums.empty_result(self.backend, term)
         if term.direct and (rule := self._quadrature(term)):
-            doubles_sums.by_laplace(term, self.occupied, self.virtual, rule, result)
+            doubles_sums.by_laplace(self.backend, term, self.occupied, self.virtual, rule, result)
             term = replace(term, direct=0.0)  # no quadrature factorises the exchange part
         if term.direct or term.exchange:
-            doubles_sums.in_tiles(term, self.occupied, self.virtual, result)
+            doubles_sums.in_tiles(self.backend, term, self.occupied, self.virtual, result)
         return result
 
     def _quadrature(self, term: Sum) -> Quadrature | None:

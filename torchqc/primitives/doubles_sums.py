@@ -8,20 +8,21 @@ direct part in O(N⁴), because exp(−t D) splits into a factor for ia and one 
 """
 
 from dataclasses import dataclass, field
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
 
-from torchqc.arrays import Array
-from torchqc.primitives import parallel
+from torchqc.arrays import Array, Data
+from torchqc.primitives.backend import Backend
 from torchqc.primitives.laplace import Quadrature
 
 
 class Doubles(NamedTuple):
     """T[ia, jb] = Σ_P first[P, i, a] second[P, j, b] + sign · second[P, i, a] first[P, j, b]."""
 
-    first: Array
-    second: Array
+    first: Data
+    second: Data
     sign: int = 1
 
 
@@ -48,26 +49,26 @@ class Sum:
 class Result:
     """`holes[j, j′]` and `particles[a, a′]` have the bra's index first, and count both electrons."""
 
-    holes: Array
-    particles: Array
+    holes: Data
+    particles: Data
     value: float = 0.0
-    bra: list[Array] = field(default_factory=list)
-    ket: list[Array] = field(default_factory=list)
+    bra: list[Data] = field(default_factory=list)
+    ket: list[Data] = field(default_factory=list)
 
 
-def empty_result(term: Sum) -> Result:
+def empty_result(backend: Backend, term: Sum) -> Result:
     _, occupied, virtual = term.ket.first.shape
-    result = Result(np.zeros((occupied, occupied)), np.zeros((virtual, virtual)))
-    result.bra = [np.zeros_like(factor) for factor in term.bra[:2]] if term.by_bra else []
-    result.ket = [np.zeros_like(factor) for factor in term.ket[:2]] if term.by_ket else []
+    result = Result(backend.zeros(occupied, occupied), backend.zeros(virtual, virtual))
+    result.bra = [backend.zeros(*factor.shape) for factor in term.bra[:2]] if term.by_bra else []
+    result.ket = [backend.zeros(*factor.shape) for factor in term.ket[:2]] if term.by_ket else []
     return result
 
 
-def _flat(factor: Array) -> Array:
+def _flat(factor: Data) -> Data:
     return factor.reshape(len(factor), -1)
 
 
-def _tile(doubles: Doubles, i: int, stop: int) -> Array:
+def _tile(doubles: Doubles, i: int, stop: int) -> Data:
     """T[a, j, b] for one i and j < stop."""
     first, second, sign = doubles
     tile = first[:, i].T @ _flat(second[:, :stop])
@@ -75,7 +76,7 @@ def _tile(doubles: Doubles, i: int, stop: int) -> Array:
     return tile.reshape(len(tile), stop, -1)
 
 
-def _add_slopes(doubles: Doubles, i: int, tile_bar: Array, bars: list[Array]) -> None:
+def _add_slopes(doubles: Doubles, i: int, tile_bar: Data, bars: list[Data]) -> None:
     """The cotangent has T's own symmetry, so the rows of orbital i need only its tile."""
     first, second, sign = doubles
     rows = 2 * _flat(tile_bar).T
@@ -84,20 +85,22 @@ def _add_slopes(doubles: Doubles, i: int, tile_bar: Array, bars: list[Array]) ->
     bars[1][:, i] += sign * (by_first if first is second else _flat(first) @ rows)
 
 
-def in_tiles(term: Sum, occupied: Array, virtual: Array, result: Result) -> None:
+def in_tiles(backend: Backend, term: Sum, occupied: Array, virtual: Array, result: Result) -> None:
     """Add the sum to `result`, given the orbital energies."""
     only_value = not (term.by_bra or term.by_ket or term.density_shift is not None)
-    gaps = virtual - occupied[:, None]
+    xp, gaps = backend.xp, backend.adopt(virtual - occupied[:, None])
+    edge = 1 + len(occupied) ** 2
+    length = edge + len(virtual) ** 2
 
-    def weigh(tile: Array) -> Array:
-        return term.direct * tile + term.exchange * tile.transpose(2, 1, 0)
+    def weigh(tile: Data) -> Data:
+        return term.direct * tile + term.exchange * tile.swapaxes(0, 2)
 
-    def one_orbital(i: int) -> Array:
+    def one_orbital(i: int) -> Data:
         stop = i + 1 if only_value else len(occupied)  # the value is symmetric in i and j
         energies = gaps[i, :, None, None] + gaps[:stop]
         ket = _tile(term.ket, i, stop)
         bra = ket if term.bra is term.ket else _tile(term.bra, i, stop)
-        inverse = 1 / np.prod([energies - shift for shift in term.shifts], axis=0)
+        inverse = 1 / prod(energies - shift for shift in term.shifts)
         bra, ket = bra * inverse, weigh(ket)
         by_partner = (bra * ket).sum((0, 2))
         value = 2 * by_partner.sum() - by_partner[i] if only_value else by_partner.sum()
@@ -106,20 +109,20 @@ def in_tiles(term: Sum, occupied: Array, virtual: Array, result: Result) -> None
         if term.by_ket:
             _add_slopes(term.ket, i, weigh(bra), result.ket)
         if term.density_shift is None:
-            return np.concatenate([[value], np.zeros(result.holes.size + result.particles.size)])
+            return xp.concatenate([value.reshape(1), backend.zeros(length - 1)])
         ket /= energies - term.density_shift
         holes = _flat(bra.swapaxes(0, 1)) @ _flat(ket.swapaxes(0, 1)).T
-        return np.concatenate([[value], 2 * holes.ravel(), 2 * (_flat(bra) @ _flat(ket).T).ravel()])
+        return xp.concatenate([value.reshape(1), 2 * holes.ravel(), 2 * (_flat(bra) @ _flat(ket).T).ravel()])
 
-    shape = (1 + result.holes.size + result.particles.size,)
-    totals = parallel.total(one_orbital, range(len(occupied))[::-1], shape)
-    value, holes, particles = np.split(totals, [1, 1 + result.holes.size])
-    result.value += float(value[0])
-    result.holes += holes.reshape(result.holes.shape)
-    result.particles += particles.reshape(result.particles.shape)
+    totals = backend.total(one_orbital, range(len(occupied))[::-1], (length,))
+    result.value += float(totals[0])
+    result.holes += totals[1:edge].reshape(result.holes.shape)
+    result.particles += totals[edge:].reshape(result.particles.shape)
 
 
-def by_laplace(term: Sum, occupied: Array, virtual: Array, rule: Quadrature, result: Result) -> None:
+def by_laplace(
+    backend: Backend, term: Sum, occupied: Array, virtual: Array, rule: Quadrature, result: Result
+) -> None:
     """Add the direct part of the sum to `result`. The rule must cover D − Ω for each of the term's shifts."""
     # Measured from the frontier orbitals, no exponential exceeds one.
     depths, heights = occupied.max() - occupied, virtual - virtual.min()
@@ -134,21 +137,22 @@ def by_laplace(term: Sum, occupied: Array, virtual: Array, rule: Quadrature, res
             for own in (depths, heights)
         ]  # fmt: skip
     for k, exponent in enumerate(rule.exponents):
-        decays = np.exp(-np.minimum(exponent * depths, 80)), np.exp(-np.minimum(exponent * heights, 80))
-        _add_point(term, decays, weights[k], [kernel[k] for kernel in kernels], result)
+        decays = [backend.adopt(np.exp(-np.minimum(exponent * own, 80))) for own in (depths, heights)]
+        own_kernels = [backend.adopt(kernel[k]) for kernel in kernels]
+        _add_point(backend, term, decays, float(weights[k]), own_kernels, result)
 
 
 def _add_point(
-    term: Sum, decays: tuple[Array, Array], weight: float, kernels: list[Array], result: Result
+    backend: Backend, term: Sum, decays: list[Data], weight: float, kernels: list[Data], result: Result
 ) -> None:
     """With M(A, C)[P, Q] = Σ_ia A[P, ia] exp(−t(ε_a − ε_i)) C[Q, ia], a point is a sum of products M ∘ M."""
-    decay, metrics = np.outer(*decays), dict[tuple[int, int], Array]()
+    decay, metrics = decays[0][:, None] * decays[1], dict[tuple[int, int], Data]()
 
-    def metric(left: Array, right: Array) -> Array:
+    def metric(left: Data, right: Data) -> Data:
         if (id(right), id(left)) in metrics:
             return metrics[id(right), id(left)].T
         if (id(left), id(right)) not in metrics:
-            metrics[id(left), id(right)] = parallel.matmul(_flat(left * decay), _flat(right).T)
+            metrics[id(left), id(right)] = backend.decayed_metric(left, right, decay)
         return metrics[id(left), id(right)]
 
     bras, kets = term.bra[:2], term.ket[:2]
@@ -157,9 +161,9 @@ def _add_point(
         bra, ket, partner = bras[b], kets[k], sign * metric(bras[1 - b], kets[1 - k])
         result.value += weight / 2 * float((metric(bra, ket) * partner).sum())
         if term.by_ket:
-            result.ket[k] += weight * decay * parallel.matmul(partner.T, _flat(bra)).reshape(ket.shape)
+            backend.add_decayed_product(partner, bra, weight * decay, result.ket[k])
         if term.by_bra or kernels:
-            against = parallel.matmul(partner, _flat(ket)).reshape(bra.shape)
+            against = backend.matmul(partner, _flat(ket)).reshape(bra.shape)
             if term.by_bra:
                 result.bra[b] += weight * decay * against
             if kernels:

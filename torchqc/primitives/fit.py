@@ -4,17 +4,16 @@ Either way the three-index factor is L = T⁻¹ (P|μν), with T Tᵀ = (P|Q).
 """
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
-from torchqc.arrays import Array, Indices
-from torchqc.primitives import parallel
-from torchqc.primitives.cholesky import find_pivots, invert
+from torchqc.arrays import Array, Data, Indices
+from torchqc.primitives.backend import Backend, Integrals
+from torchqc.primitives.cholesky import find_pivots
 from torchqc.primitives.distributions import Distributions, pair_products, single_functions
 from torchqc.primitives.pairs import Pairs
-from torchqc.primitives.repulsion import Repulsion
-from torchqc.primitives.simd import LANES, aligned, get, put
+from torchqc.primitives.simd import LANES
 from torchqc.pyscf_adapter.basis import Basis
 
 _SCREENING = 2e-3  # of the tolerance; primitives are dropped by the dozen, and their errors add
@@ -25,7 +24,7 @@ _EMPHASIS = 10.0
 _NOISE = 1e-13  # a pivot with less of its own than this is only rounding
 _DEPENDENT = 1e-11  # the same for an auxiliary function, as a share of its self-repulsion over 1/r
 FITTING_TOLERANCE = 1e-6  # sets the screening of a density fit, far under the fit's own error
-_PANEL = 8 * LANES
+PANEL = 8 * LANES  # rows of the triangular T⁻¹ in one product
 
 
 def screened_products(basis: Basis, tolerance: float) -> tuple[Distributions, Pairs]:
@@ -36,50 +35,56 @@ class Fit:
     """`chosen` are the P among `functions`, which may be the `products` themselves. `inverse` is T⁻¹."""
 
     def __init__(
-        self, products: Distributions, pairs: Pairs, functions: Distributions, omega: float, among: Indices,
-        limits: Callable[[Array], Array | float],
+        self, backend: Backend, products: Distributions, pairs: Pairs, functions: Distributions, omega: float,
+        among: Indices, limits: Callable[[Array], Array | float],
     ) -> None:  # fmt: skip
         """Choose from `among` until what is left of each self-repulsion is under `limits` of it."""
         self.products, self.pairs, self.functions, self.omega = products, pairs, functions, omega
-        self._integrals, self._metric = (
-            Repulsion(products, functions, omega),
-            Repulsion(functions, functions, omega),
+        self.backend, self.integrals = backend, backend.repulsion(products, functions, omega)
+        self._metric = (
+            self.integrals if functions is products else backend.repulsion(functions, functions, omega)
         )
         self.diagonal = self._metric.diagonal()
         own = self.diagonal[among]
-        self.chosen, root = find_pivots(self._metric, among, own, np.broadcast_to(limits(own), own.shape))
-        self.inverse = invert(root)
+        self.chosen, root = find_pivots(
+            backend, self._metric, among, own, np.broadcast_to(limits(own), own.shape)
+        )
+        self.inverse = backend.invert(root)
 
     @classmethod
-    def by_cholesky(cls, basis: Basis, omega: float, tolerance: float) -> Self:
+    def by_cholesky(cls, backend: Backend, basis: Basis, omega: float, tolerance: float) -> Self:
         """Pivots that leave every diagonal element of (μν|λσ) − Σ L_μν L_λσ under the tolerance."""
         products, pairs = screened_products(basis, tolerance)
 
         def limits(diagonal: Array) -> Array:
             return tolerance / np.clip(diagonal / _LARGE_PAIR, 1, _EMPHASIS)
 
-        return cls(products, pairs, products, omega, np.arange(len(pairs)), limits)
+        return cls(backend, products, pairs, products, omega, np.arange(len(pairs)), limits)
 
     @classmethod
-    def onto_pivots(cls, basis: Basis, omega: float, tolerance: float, pivots: Indices) -> Self:
+    def onto_pivots(
+        cls, backend: Backend, basis: Basis, omega: float, tolerance: float, pivots: Indices
+    ) -> Self:
         """The given pairs of functions (2, rank), but for any that has vanished at this geometry."""
         products, pairs = screened_products(basis, tolerance)
         places = pairs.index[pivots[0], pivots[1]]
-        return cls(products, pairs, products, omega, places[places >= 0], lambda _: _NOISE)
+        return cls(backend, products, pairs, products, omega, places[places >= 0], lambda _: _NOISE)
 
     @classmethod
-    def onto_auxiliary(cls, basis: Basis, omega: float, auxiliary: Basis) -> Self:
+    def onto_auxiliary(cls, backend: Backend, basis: Basis, omega: float, auxiliary: Basis) -> Self:
         """The independent functions of an auxiliary basis. Under a long-range metric those are few."""
         functions = single_functions(auxiliary)
-        limits = np.maximum(_DEPENDENT * Repulsion(functions, functions, 0.0).diagonal(), _NOISE)
+        limits = np.maximum(_DEPENDENT * backend.repulsion(functions, functions, 0.0).diagonal(), _NOISE)
         products, pairs = screened_products(basis, FITTING_TOLERANCE)
-        return cls(products, pairs, functions, omega, np.arange(functions.size), lambda _: limits)
+        return cls(backend, products, pairs, functions, omega, np.arange(functions.size), lambda _: limits)
 
     def moved(self, positions: Array) -> Self:
         """The same distributions at nearby positions, with no new screening."""
         products = self.products.moved(positions)
         functions = products if self.functions is self.products else self.functions.moved(positions)
-        return type(self)(products, self.pairs, functions, self.omega, self.chosen, lambda _: _NOISE)
+        return type(self)(
+            self.backend, products, self.pairs, functions, self.omega, self.chosen, lambda _: _NOISE
+        )
 
     @property
     def rank(self) -> int:
@@ -89,59 +94,32 @@ class Fit:
         """The chosen pairs of functions (2, rank)."""
         return np.stack([self.pairs.rows[self.chosen], self.pairs.columns[self.chosen]])
 
-    def vectors(self, dtype: Any) -> Array:
-        """L as (tiles, pairs, LANES), computed in float64 and stored as `dtype`. Spare lanes are zero."""
-        out = aligned((-(-self.rank // LANES), len(self.pairs), LANES), dtype)
-        inverse = np.pad(self.inverse, ((0, -self.rank % LANES), (0, 0)))
-
-        def store(columns: Indices, rows: Array) -> None:
-            for part in parallel.slices(len(inverse), _PANEL):
-                panel = rows[: part.stop].T @ inverse[part, : part.stop].T
-                _store(panel.reshape(len(columns), -1, LANES), columns, out[part.start // LANES :])
-
-        self._integrals.visit_columns(self.chosen, store)
-        return out
-
-    def coefficients(self, projections: Array) -> Array:
+    def coefficients(self, projections: Data) -> Data:
         """T⁻ᵀ along the first axis, which turns projections on L into coefficients of the P."""
         flat = projections.reshape(self.rank, -1)
-        out = np.empty(flat.shape)
-        parallel.each(
-            lambda part: np.matmul(self.inverse[part.start :, part].T, flat[part.start :], out=out[part]),
-            parallel.slices(self.rank, _PANEL),
+        out, matmul = self.backend.empty(*flat.shape), self.backend.xp.matmul
+        self.backend.each(
+            lambda part: matmul(self.inverse[part.start :, part].T, flat[part.start :], out=out[part]),
+            self.backend.slices(self.rank, PANEL),
         )
         return out.reshape(projections.shape)
 
     def contract_derivatives(
-        self, three_index: Callable[[Indices], Array], metrics: list[Array], tile: int
-    ) -> Array:
+        self, three_index: Callable[[Indices], Data], metrics: list[Data], tile: int
+    ) -> Data:
         """Each seed's nuclear gradient, from its cotangents of (P|μν), given by tiles of P, and of (P|Q)."""
 
-        def with_metric(rows: Indices, weights: Array) -> Array:
+        def with_metric(rows: Indices, weights: Data) -> Data:
             for own, metric in zip(weights, metrics, strict=True):
-                _add_columns(metric, rows, self.chosen, own)
+                self.backend.add_columns(metric, rows, self.chosen, own)
             return weights
 
-        def contract(integrals: Repulsion, cotangent: Callable[[Indices], Array]) -> Array:
+        def contract(integrals: Integrals, cotangent: Callable[[Indices], Data]) -> Data:
             return integrals.contract_derivatives(self.chosen, cotangent, len(metrics), tile)
 
         if self.functions is self.products:  # the metric is a block of the same integrals
-            return contract(self._integrals, lambda rows: with_metric(rows, three_index(rows)))
-        return contract(self._integrals, three_index) + contract(
+            return contract(self.integrals, lambda rows: with_metric(rows, three_index(rows)))
+        return contract(self.integrals, three_index) + contract(
             self._metric,
-            lambda rows: with_metric(rows, np.zeros((len(metrics), len(rows), self.functions.size))),
+            lambda rows: with_metric(rows, self.backend.zeros(len(metrics), len(rows), self.functions.size)),
         )
-
-
-@parallel.kernel
-def _store(panel: Array, columns: Indices, out: Array) -> None:
-    for tile in range(panel.shape[1]):
-        for n, column in enumerate(columns):
-            put(out, (tile, column), get(panel, (n, tile)))
-
-
-@parallel.kernel
-def _add_columns(matrix: Array, rows: Indices, columns: Indices, out: Array) -> None:
-    for n, row in enumerate(rows):
-        for m, column in enumerate(columns):
-            out[n, np.uint64(column)] += matrix[row, m]

@@ -10,6 +10,7 @@ from torchqc.primitives import ao_values, grid_kernels, parallel
 from torchqc.primitives.ao_values import BLOCK, VECTORS, ShellTable
 from torchqc.primitives.simd import LANES, aligned
 from torchqc.primitives.ssf import Quadrature
+from torchqc.pyscf_adapter.basis import Basis
 
 CHUNK = 40  # blocks; enough for one call of libxc to be worth its overhead
 
@@ -86,14 +87,9 @@ def _in_lanes(fields: Array) -> Array:
     return np.ascontiguousarray(fields).reshape(*fields.shape[:-1], -1, LANES)
 
 
-def cut_into_chunks(table: ShellTable, quadrature: Quadrature, cutoff: float) -> list[Chunk]:
-    """Points of zero weight are dropped, as are functions under `cutoff` on a whole block."""
-    reach, pieces = ao_values.reach(table, cutoff), []
-    for atom in range(len(table.positions)):
-        points = np.flatnonzero((quadrature.owners == atom) & (quadrature.weights != 0))
-        padding = (0, -len(points) % BLOCK)  # the last point again, with no weight
-        blocks = np.pad(points, padding, mode="edge").reshape(-1, BLOCK)
-        weights = np.pad(quadrature.weights[points], padding).reshape(-1, BLOCK)
+def cut_into_chunks(basis: Basis, quadrature: Quadrature, reach: Array) -> list[Chunk]:
+    table, pieces = ao_values.shell_table(basis), []
+    for blocks, weights in quadrature.blocks(BLOCK):
         pieces += [(blocks[part], weights[part]) for part in parallel.slices(len(blocks), CHUNK)]
     chunks = parallel.each(lambda piece: Chunk(table, reach, quadrature, *piece), pieces)
     return [chunk for chunk in chunks if len(chunk.points)]

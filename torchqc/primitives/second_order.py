@@ -15,9 +15,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-import numpy as np
-
-from torchqc.arrays import Array
+from torchqc.arrays import Data, to_host
 from torchqc.primitives.denominators import Denominators
 from torchqc.primitives.doubles_sums import Doubles, Result, Sum
 from torchqc.primitives.factor import Factor
@@ -35,12 +33,12 @@ class Scales(NamedTuple):
 class Operands(NamedTuple):
     """Orbitals (N, o) and (N, v), their Fock blocks, singles (n, o, v) and excitation energies (n,)."""
 
-    occupied: Array
-    virtual: Array
-    occupied_fock: Array
-    virtual_fock: Array
-    singles: Array
-    excitations: Array
+    occupied: Data
+    virtual: Data
+    occupied_fock: Data
+    virtual_fock: Data
+    singles: Data
+    excitations: Data
 
 
 @dataclass
@@ -48,7 +46,7 @@ class Slope:
     """A scalar's derivatives by the operands, and by the factor as "transform" terms (U, V, B̄)."""
 
     operands: Operands
-    cores: list[tuple[Array, Array, Array]]
+    cores: list[tuple[Data, Data, Data]]
 
 
 @dataclass
@@ -56,8 +54,8 @@ class _Cotangents:
     """By the operands, by B_ov, and by the Q of some states, all in canonical orbitals."""
 
     operands: Operands
-    mixed: Array
-    dressed: dict[int, Array]
+    mixed: Data
+    dressed: dict[int, Data]
 
 
 class SecondOrder:
@@ -67,9 +65,10 @@ class SecondOrder:
         self, factor: Factor, operands: Operands, spin_sign: int, scales: Scales, mode: str, tolerance: float
     ) -> None:
         self.factor, self.spin_sign, self.scales = factor, spin_sign, scales
-        below, self._turn_occupied = np.linalg.eigh(operands.occupied_fock)
-        above, self._turn_virtual = np.linalg.eigh(operands.virtual_fock)
-        self.denominators = Denominators(below, above, mode, tolerance)
+        self._xp, self._zeros = factor.backend.xp, factor.backend.zeros
+        below, self._turn_occupied = self._xp.linalg.eigh(operands.occupied_fock)
+        above, self._turn_virtual = self._xp.linalg.eigh(operands.virtual_fock)
+        self.denominators = Denominators(factor.backend, to_host(below), to_host(above), mode, tolerance)
         self._occupied, self._virtual = (
             operands.occupied @ self._turn_occupied,
             operands.virtual @ self._turn_virtual,
@@ -92,22 +91,22 @@ class SecondOrder:
             self._norms[state] = 1 + sum(self.denominators.evaluate(term).value for term in sums)
         return self._norms[state]
 
-    def singles_density(self, bra: int, ket: int, scales: Scales) -> Array:
+    def singles_density(self, bra: int, ket: int, scales: Scales) -> Data:
         """⟨S_bra| j†b |D_ket⟩ (o, v), summed over spin."""
-        singles, density = self._singles[bra][None], np.zeros(self._singles.shape[1:])
+        singles, density = self._singles[bra][None], self._zeros(*self._singles.shape[1:])
         dressed = self._dress(ket)
         for term in self._numerator_sums(dressed, dressed, scales, -0.5, (self._shifts[ket],)):
-            probe = Doubles(np.zeros_like(singles), singles, term.ket.sign)
+            probe = Doubles(self._xp.zeros_like(singles), singles, term.ket.sign)
             # An antisymmetric U_s has the singles on its first electron and the probe on its second.
             density += (
                 term.ket.sign * self.denominators.evaluate(replace(term, bra=probe, by_bra=True)).bra[0][0]
             )
         return self._turn_occupied @ density @ self._turn_virtual.T
 
-    def doubles_densities(self, bra: int, ket: int, scales: Scales) -> tuple[Array, Array]:
+    def doubles_densities(self, bra: int, ket: int, scales: Scales) -> tuple[Data, Data]:
         """The occupied and virtual blocks of ⟨D_bra| p†q |D_ket⟩, without the closed shell's own density."""
         sums = self._numerator_sums(self._dress(bra), self._dress(ket), scales, 0.5, (self._shifts[bra],))
-        bars = Operands(*map(np.zeros_like, self._operands))
+        bars = Operands(*map(self._xp.zeros_like, self._operands))
         for term in sums:
             result = self.denominators.evaluate(replace(term, density_shift=self._shifts[ket]))
             bars.occupied_fock[:] -= result.holes.T
@@ -139,14 +138,14 @@ class SecondOrder:
                 self._pull_numerator(term, ket, 1.0, bars)
         return self._finish(bars)
 
-    def _dress(self, state: int) -> Array:
+    def _dress(self, state: int) -> Data:
         """Q. It is as large as B_ov and cheap to make, so it is not kept."""
         singles, occupied, virtual = self._singles[state], self._occupied.T, self._virtual.T
         dressed = self.factor.transform(singles @ virtual, virtual)
         dressed -= self.factor.transform(occupied, singles.T @ occupied)
         return dressed
 
-    def _potential(self, singles: Array) -> Array:
+    def _potential(self, singles: Data) -> Data:
         """W(X), which is symmetric as a map."""
         mixed = self._mixed
         coulomb = (_charges(mixed, singles) @ mixed.reshape(len(mixed), -1)).reshape(singles.shape)
@@ -167,11 +166,11 @@ class SecondOrder:
             replace(plain, bra=screening, direct=-(self.spin_sign * opposite + same) / 4),
         ]
 
-    def _own_sums(self, state: int, dressed: Array) -> list[Sum]:
+    def _own_sums(self, state: int, dressed: Data) -> list[Sum]:
         return self._numerator_sums(dressed, dressed, self.scales, -0.5, (self._shifts[state],))
 
     def _numerator_sums(
-        self, bra: Array, ket: Array, scales: Scales, weight: float, shifts: tuple[float, ...]
+        self, bra: Data, ket: Data, scales: Scales, weight: float, shifts: tuple[float, ...]
     ) -> list[Sum]:
         """weight · ⟨U|U′⟩ for two states' Q. Its half is Σ u u′ over distinct determinants."""
         opposite, same = scales
@@ -188,8 +187,10 @@ class SecondOrder:
         return sums
 
     def _no_cotangents(self, moving: Iterable[int]) -> _Cotangents:
-        dressed = {state: np.zeros_like(self._mixed) for state in moving}
-        return _Cotangents(Operands(*map(np.zeros_like, self._operands)), np.zeros_like(self._mixed), dressed)
+        dressed = {state: self._zeros(*self._mixed.shape) for state in moving}
+        return _Cotangents(
+            Operands(*map(self._xp.zeros_like, self._operands)), self._zeros(*self._mixed.shape), dressed
+        )
 
     def _pull_fock(self, result: Result, bars: _Cotangents) -> None:
         bars.operands.occupied_fock[:] += result.holes
@@ -199,18 +200,18 @@ class SecondOrder:
         """The ket of `term` is the state's U, over the state's own denominator."""
         result = self.denominators.evaluate(replace(term, by_ket=True, density_shift=self._shifts[state]))
         self._pull_fock(result, bars)
-        bars.operands.excitations[state] += np.trace(result.particles) / 2
+        bars.operands.excitations[state] += result.particles.trace() / 2
         bars.dressed[state] += sides * result.ket[0]
         bars.mixed += sides * result.ket[1]
 
-    def _pull_exclusion(self, state: int, bra_bars: list[Array], bars: _Cotangents) -> None:
+    def _pull_exclusion(self, state: int, bra_bars: list[Data], bars: _Cotangents) -> None:
         """Through −B XᵀX − XXᵀ B."""
         singles, bar = self._singles[state], bra_bars[0]
         bars.mixed -= bar @ singles.T @ singles + singles @ singles.T @ bar
         particles, holes = _rows(self._mixed).T @ _rows(bar), (bar @ self._mixed.swapaxes(1, 2)).sum(0)
         bars.operands.singles[state] -= singles @ (particles + particles.T) + (holes + holes.T) @ singles
 
-    def _pull_potential(self, state: int, bra_bars: list[Array], bars: _Cotangents) -> None:
+    def _pull_potential(self, state: int, bra_bars: list[Data], bars: _Cotangents) -> None:
         """Through X and W(X)."""
         singles, (singles_bar, potential_bar) = self._singles[state], (bar[0] for bar in bra_bars)
         bars.operands.singles[state] += singles_bar + self._potential(potential_bar)
@@ -221,7 +222,7 @@ class SecondOrder:
     def _finish(self, bars: _Cotangents) -> Slope:
         """Carry the cotangents of B_ov and each Q back to the orbitals, the singles and the factor."""
         occupied, virtual, operands = self._occupied, self._virtual, bars.operands
-        inner = np.zeros((*self._mixed.shape[:2], occupied.shape[1]))
+        inner = self._zeros(*self._mixed.shape[:2], occupied.shape[1])
         block = self.factor.transform(occupied.T, occupied.T)
         cores = []
         for state, bar in sorted(bars.dressed.items()):
@@ -231,7 +232,13 @@ class SecondOrder:
             left_bar, right_bar = self.factor.transform_slopes(*cores[-1])
             operands.virtual[:] += right_bar + left_bar @ singles
             operands.singles[state] += left_bar.T @ virtual - _rows(block).T @ _rows(bar)
-        cores.append((occupied, np.hstack([occupied, virtual]), np.concatenate([inner, bars.mixed], axis=2)))
+        cores.append(
+            (
+                occupied,
+                self._xp.hstack([occupied, virtual]),
+                self._xp.concatenate([inner, bars.mixed], axis=2),
+            )
+        )
         left_bar, right_bar = self.factor.transform_slopes(*cores[-1])
         operands.occupied[:] += left_bar + right_bar[:, : occupied.shape[1]]
         operands.virtual[:] += right_bar[:, occupied.shape[1] :]
@@ -249,9 +256,9 @@ class SecondOrder:
         )
 
 
-def _rows(stack: Array) -> Array:
+def _rows(stack: Data) -> Data:
     return stack.reshape(-1, stack.shape[-1])
 
 
-def _charges(mixed: Array, singles: Array) -> Array:
+def _charges(mixed: Data, singles: Data) -> Data:
     return mixed.reshape(len(mixed), -1) @ singles.ravel()

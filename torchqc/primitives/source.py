@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol, Self
 
-from torchqc.arrays import Array
+from torchqc.arrays import Array, Data
+from torchqc.primitives.backend import Backend
 
 
 class Term(NamedTuple):
@@ -11,14 +12,16 @@ class Term(NamedTuple):
 
     seed: int
     kind: str
-    operands: tuple[Array, ...]
+    operands: tuple[Data, ...]
 
 
 class Source(Protocol):
     """Integrals or a grid at one geometry."""
 
+    backend: Backend
+
     def moved(self, coordinates: Array) -> Self:
         """The same source at nearby coordinates, with every discrete choice kept so that it is smooth."""
 
-    def gradient(self, terms: Sequence[Term], seeds: int) -> Array:
+    def gradient(self, terms: Sequence[Term], seeds: int) -> Data:
         """For each seed, the derivative of the sum of its terms at fixed operands: (seeds, *coordinates)."""

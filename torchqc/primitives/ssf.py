@@ -5,14 +5,16 @@
 Each point is handled alone, with arrays no longer than the list of atoms.
 """
 
-from collections.abc import Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
 from functools import cache
 from typing import Self
 
 import numpy as np
 
-from torchqc.arrays import Array, Indices
+from torchqc.arrays import Array, Data, Indices, copied, to_host
 from torchqc.primitives import parallel
+from torchqc.primitives.backend import Backend
 from torchqc.primitives.parallel import kernel
 from torchqc.primitives.source import Term
 from torchqc.pyscf_adapter.elements import atomic_grid
@@ -21,52 +23,76 @@ _EDGE = 0.64  # s falls from 1 to 0 as μ goes from −0.64 to 0.64
 _BATCH = 8192
 
 
-class Quadrature:
-    """`points` (G, 3) move with the atoms in `owners` (G,). Near points of one atom are near in the list."""
+class Quadrature(ABC):
+    """`points` (G, 3) move with the atoms in `owners` (G,). Near points of one atom are near in the list.
 
-    def __init__(self, symbols: Sequence[str], positions: Array, level: int) -> None:
-        self.symbols, self.positions, self.level = symbols, np.ascontiguousarray(positions), level
+    Those two are on the host, and the `weights` with the backend.
+    """
+
+    def __init__(self, backend: Backend, symbols: Sequence[str], positions: Array, level: int) -> None:
+        self.backend, self.symbols, self.level = backend, symbols, level
+        self.positions = np.ascontiguousarray(positions)
         offsets, volumes = zip(*(_sorted_grid(symbol, level) for symbol in symbols), strict=True)
         self.owners = np.repeat(np.arange(len(symbols)), [len(part) for part in volumes])
         self.points = np.vstack(offsets) + positions[self.owners]
         distances = np.linalg.norm(positions[:, None] - positions, axis=-1)
         self._inverse_distances = 1 / (distances + np.eye(len(symbols)))
-        self.weights = np.concatenate(volumes)
-        parallel.each(
-            lambda part: _partition(
-                self.positions,
-                self._inverse_distances,
-                self.points[part],
-                self.owners[part],
-                self.weights[part],
-            ),
-            parallel.slices(len(self.weights), _BATCH),
-        )
+        self.weights = self._partition(np.concatenate(volumes))
 
-    def value(self) -> Array:
-        return self.weights.copy()
+    def value(self) -> Data:
+        return copied(self.weights)
 
     def moved(self, coordinates: Array) -> Self:
-        return type(self)(self.symbols, coordinates, self.level)
+        return type(self)(self.backend, self.symbols, coordinates, self.level)
 
-    def gradient(self, terms: Sequence[Term], seeds: int) -> Array:
-        cotangent = np.zeros((seeds, len(self.weights)))
+    def blocks(self, size: int) -> Iterator[tuple[Indices, Array]]:
+        """For each atom, its points of non-zero weight as (blocks, size), and those weights."""
+        weights = to_host(self.weights)
+        for atom in range(len(self.positions)):
+            points = np.flatnonzero((self.owners == atom) & (weights != 0))
+            padding = (0, -len(points) % size)  # the last point again, with no weight
+            yield (
+                np.pad(points, padding, mode="edge").reshape(-1, size),
+                np.pad(weights[points], padding).reshape(-1, size),
+            )
+
+    def gradient(self, terms: Sequence[Term], seeds: int) -> Data:
+        backend = self.backend
+        cotangent = backend.zeros(seeds, len(self.weights))
         for term in terms:
             cotangent[term.seed] += term.operands[0] * self.weights
-        return parallel.total(
-            lambda part: self.response(np.arange(part.start, part.stop), cotangent[:, part]),
-            parallel.slices(len(self.weights), _BATCH),
+        return backend.total(
+            lambda part: self.response(backend.adopt(np.arange(part.start, part.stop)), cotangent[:, part]),
+            backend.slices(len(self.weights), _BATCH),
             (seeds, len(self.positions), 3),
         )
 
-    def response(self, points: Indices, weighted: Array) -> Array:
+    @abstractmethod
+    def response(self, points: Data, weighted: Data) -> Data:
         """Σ_g weighted[s, g] ∂ln w_g/∂R over some points, which follow their atoms: (seeds, natom, 3)."""
+
+    @abstractmethod
+    def _partition(self, volumes: Array) -> Data:
+        """The weights. It may overwrite the volumes."""
+
+
+class HostQuadrature(Quadrature):
+    def response(self, points: Indices, weighted: Array) -> Array:
         gradient = np.zeros((len(weighted), len(self.positions), 3))
         _add_response(
             self.positions, self._inverse_distances, self.points[points], self.owners[points],
             np.ascontiguousarray(weighted), gradient,
         )  # fmt: skip
         return gradient
+
+    def _partition(self, volumes: Array) -> Array:
+        def weigh(part: slice) -> None:
+            _weigh(
+                self.positions, self._inverse_distances, self.points[part], self.owners[part], volumes[part]
+            )
+
+        parallel.each(weigh, parallel.slices(len(volumes), _BATCH))
+        return volumes
 
 
 @cache
@@ -119,7 +145,7 @@ def _cells(atoms: Array, inverse: Array, point: Array, owner: int, radii: Array,
 
 
 @kernel
-def _partition(atoms: Array, inverse: Array, points: Array, owners: Indices, weights: Array) -> None:
+def _weigh(atoms: Array, inverse: Array, points: Array, owners: Indices, weights: Array) -> None:
     radii, cells = np.empty(len(atoms)), np.empty(len(atoms))
     for g in range(len(points)):
         total = _cells(atoms, inverse, points[g], owners[g], radii, cells)

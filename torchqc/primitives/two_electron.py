@@ -9,17 +9,15 @@ import math
 from collections.abc import Sequence
 from copy import copy
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from torchqc.arrays import Array, Indices
+from torchqc.arrays import Array, Data, Indices, address, columns_of, copied
 from torchqc.errors import InputError
-from torchqc.primitives import parallel
 from torchqc.primitives.factor import Factor
 from torchqc.primitives.fit import Fit
 from torchqc.primitives.low_rank import Product, as_border, as_product, is_symmetric, lies_in
-from torchqc.primitives.pairs import add_folded
 from torchqc.primitives.source import Term
 
 TILE = 48  # rows of the cotangent in one task
@@ -37,11 +35,11 @@ class TwoElectron:
     """
 
     def __init__(self, fit: Fit, factor: Factor, spare: float = np.inf) -> None:
-        self.fit, self.factor, self.spare = fit, factor, spare
+        self.fit, self.factor, self.spare, self.backend = fit, factor, spare, fit.backend
 
     @classmethod
-    def build(cls, fit: Fit, dtype: Any = np.float64, spare: float = np.inf) -> Self:
-        return cls(fit, Factor(fit.vectors(dtype), fit.rank, fit.pairs), spare)
+    def build(cls, fit: Fit, single: bool = False, spare: float = np.inf) -> Self:
+        return cls(fit, fit.backend.factor(fit, single), spare)
 
     def within(self, error: float) -> Self:
         rough = copy(self)
@@ -50,20 +48,18 @@ class TwoElectron:
 
     def moved(self, coordinates: Array) -> Self:
         """A second factor, which is always float64 because it is differenced."""
-        spare = self.spare - 8 * (self.factor.tiles.size + 2 * self.fit.rank**2)
+        spare = self.spare - 8 * self.fit.rank * (len(self.fit.pairs) + 2 * self.fit.rank)
         if spare < 0:
             raise InputError(
                 f"second derivatives need about {math.ceil(-spare / 1e6)} MB more than max_memory allows"
             )
         return self.build(self.fit.moved(coordinates), spare=spare)
 
-    def gradient(self, terms: Sequence[Term], seeds: int) -> Array:
-        gradient = np.zeros((seeds, *self.fit.products.positions.shape))
+    def gradient(self, terms: Sequence[Term], seeds: int) -> Data:
+        gradient = self.backend.zeros(seeds, *self.fit.products.positions.shape)
         shared, batch = _Shared(self.fit, self.factor), dict[int, _Cotangent]()
         active = sorted({term.seed for term in terms}) if self.fit.rank else []
-        cores = {
-            term.operands[-1].ctypes.data: term.operands[-1] for term in terms if term.kind == "transform"
-        }
+        cores = {address(term.operands[-1]): term.operands[-1] for term in terms if term.kind == "transform"}
         # The plan behind `spare` may have counted fewer seeds and cores than these.
         held = 8 * seeds * SEED * self.fit.pairs.size**2 + sum(core.nbytes for core in cores.values())
         for seed in active:
@@ -77,15 +73,15 @@ class TwoElectron:
                 shared.cores.clear()
         return gradient
 
-    def _contract(self, cotangents: Sequence["_Cotangent"]) -> Array:
-        def three_index(rows: Indices) -> Array:
-            out = np.empty((len(cotangents), len(rows), len(self.fit.pairs)))
+    def _contract(self, cotangents: Sequence["_Cotangent"]) -> Data:
+        def three_index(rows: Indices) -> Data:
+            out = self.backend.empty(len(cotangents), len(rows), len(self.fit.pairs))
             for cotangent, tile in zip(cotangents, out, strict=True):
-                cotangent.expand(rows, tile)
+                cotangent.expand(self.backend.adopt(rows), tile)
             return out
 
         return self.fit.contract_derivatives(
-            three_index, [cotangent.metric for cotangent in cotangents], TILE
+            three_index, [cotangent.metric for cotangent in cotangents], TILE * self.backend.coarseness
         )
 
 
@@ -94,39 +90,42 @@ class _Shared:
 
     def __init__(self, fit: Fit, factor: Factor) -> None:
         self.fit, self.factor = fit, factor
-        self.triangle = np.triu_indices(len(factor.space))
-        self.cores: dict[int, tuple[Array, Array]] = {}
+        rows, columns = np.triu_indices(len(factor.space))
+        places = np.empty((len(factor.space),) * 2, dtype=np.int64)
+        places[rows, columns] = places[columns, rows] = np.arange(len(rows))
+        self.triangle, self._places = (
+            tuple(map(fit.backend.adopt, (rows, columns))),
+            fit.backend.adopt(places),
+        )
+        self.cores: dict[int, tuple[Data, Data]] = {}
 
     @cached_property
-    def block(self) -> Array:
+    def block(self) -> Data:
         """The coefficients of the products within the factor's space, (P, r, r)."""
         return self.unpack(self.packed_block)
 
     @cached_property
-    def packed_block(self) -> Array:
+    def packed_block(self) -> Data:
         block = self.factor.transform(self.factor.space, self.factor.space)
         return self.fit.coefficients(block[:, *self.triangle])
 
-    def unpack(self, packed: Array) -> Array:
-        rows, columns = self.triangle
-        places = np.empty((len(self.factor.space),) * 2, dtype=np.int64)
-        places[rows, columns] = places[columns, rows] = np.arange(len(rows))
-        return packed.take(places, axis=1)
+    def unpack(self, packed: Data) -> Data:
+        return columns_of(packed, self._places)
 
-    def fitted(self, core: Array) -> Array:
+    def fitted(self, core: Data) -> Data:
         """The coefficients of a core that several seeds may hold, as views of one array."""
-        if core.ctypes.data not in self.cores:
-            self.cores[core.ctypes.data] = core, self.fit.coefficients(core)
-        return self.cores[core.ctypes.data][1]
+        if address(core) not in self.cores:
+            self.cores[address(core)] = core, self.fit.coefficients(core)
+        return self.cores[address(core)][1]
 
 
 class _Piece(NamedTuple):
     """leftᵀ mix core[P] right."""
 
-    left: Array
-    mix: Array | None
-    core: Array
-    right: Array
+    left: Data
+    mix: Data | None
+    core: Data
+    right: Data
 
 
 class _Cotangent:
@@ -134,11 +133,12 @@ class _Cotangent:
 
     def __init__(self, shared: _Shared, terms: Sequence[Term]) -> None:
         self._shared, self._fit, self._factor = shared, shared.fit, shared.factor
+        self._backend = backend = shared.fit.backend
         self._pieces: list[_Piece] = []
-        self._partner: Array | None = None  # the sum of every G whose F is the shared block
-        self.metric = np.zeros((self._fit.rank,) * 2)
+        self._partner: Data | None = None  # the sum of every G whose F is the shared block
+        self.metric = backend.zeros(self._fit.rank, self._fit.rank)
         size = self._fit.pairs.size
-        densities = [np.empty((0, size, size))]
+        densities = [backend.empty(0, size, size)]
         for term in terms:
             if term.kind == "transform":
                 self._add_transform(*term.operands)
@@ -149,40 +149,38 @@ class _Cotangent:
                 if not (left.any() and right.any()):
                     continue
                 if term.kind == "coulomb":
-                    densities.append(np.stack([left, right]))
+                    densities.append(backend.xp.stack([left, right]))
                 else:
                     self._add_exchange(left, right)
-        self._add_coulomb(np.vstack(densities))
+        self._add_coulomb(backend.xp.vstack(densities))
         self._add_partner()
 
     def bytes(self) -> int:
         """What it holds, and what its tiles take while they are contracted."""
         cores = sum(piece.core.nbytes for piece in self._pieces)
-        return int(self.metric.nbytes + cores + 8 * TILE * len(self._fit.pairs) * parallel.threads())
+        rows = TILE * self._backend.coarseness * self._backend.threads()
+        return int(self.metric.nbytes + cores + 8 * rows * len(self._fit.pairs))
 
-    def expand(self, rows: Indices, out: Array) -> None:
+    def expand(self, rows: Data, out: Data) -> None:
         """Fill `out` with these rows of the cotangent of (P|μν), packed."""
-        pairs = self._fit.pairs
-        np.matmul(self._charges[rows], self._densities, out=out)
+        self._backend.xp.matmul(self._charges[rows], self._densities, out=out)
         # Pieces with the same left side are summed before the product that costs N² for each row.
-        halves: dict[int, tuple[Array, Array]] = {}
+        halves: dict[int, tuple[Data, Data]] = {}
         for left, mix, core, right in self._pieces:
             half = (core[rows] if mix is None else mix @ core[rows]).reshape(-1, len(right)) @ right
             halves[id(left)] = left, half + halves[id(left)][1] if id(left) in halves else half
         for left, half in halves.values():
-            half = half.reshape(len(rows), len(left), -1)
-            for part in parallel.slices(len(rows), max(1, 2**16 // pairs.size**2)):  # squares stay in cache
-                add_folded(left.T @ half[part], pairs.rows, pairs.columns, out[part])
+            self._factor.add_folded_products(left, half.reshape(len(rows), len(left), -1), out)
 
-    def _add_metric(self, first: Array, second: Array) -> None:
+    def _add_metric(self, first: Data, second: Data) -> None:
         first, second = first.reshape(len(first), -1), second.reshape(len(second), -1)
 
         def subtract(part: slice) -> None:
             self.metric[part] -= first[part] @ second.T
 
-        parallel.each(subtract, parallel.slices(len(first), 192))
+        self._backend.each(subtract, self._backend.slices(len(first), 192))
 
-    def _add_piece(self, left: Array, core: Array, right: Array) -> None:
+    def _add_piece(self, left: Data, core: Data, right: Data) -> None:
         space = self._factor.space
         left_free, right_free = lies_in(left, space), lies_in(right, space)
         if (right_free, -len(right)) > (left_free, -len(left)):
@@ -192,22 +190,24 @@ class _Cotangent:
         else:
             self._pieces.append(_Piece(left, None, core, right))
 
-    def _add_coulomb(self, densities: Array) -> None:
+    def _add_coulomb(self, densities: Data) -> None:
         """The densities alternate between W_L and W_R."""
-        self._densities = self._fit.pairs.fold(densities)
-        self._charges = np.empty((self._fit.rank, 0))
+        self._densities = self._factor.fold(densities)
+        self._charges = self._backend.empty(self._fit.rank, 0)
         if len(densities):
             charges = self._fit.coefficients(self._factor.contract(densities).T)
-            self._charges = charges[:, np.arange(len(densities)) ^ 1]
-            self._add_metric(charges[:, ::2].copy(), charges[:, 1::2].copy())
+            self._charges = charges[:, self._backend.adopt(np.arange(len(densities)) ^ 1)]
+            self._add_metric(copied(charges[:, ::2]), copied(charges[:, 1::2]))
 
-    def _add_exchange(self, left: Array, right: Array) -> None:
+    def _add_exchange(self, left: Data, right: Data) -> None:
         """With W_L = aᵀ b and W_R = cᵀ d, the term is Σ_k ⟨a L[k] cᵀ, b L[k] dᵀ⟩."""
         (a, b), (c, d) = self._thin(left, right)
         second = self._factor.transform(b, d)
         if a is c is self._factor.space:
             first = self._shared.block
-            self._partner = second if self._partner is None else np.add(self._partner, second, out=second)
+            if self._partner is not None:
+                second += self._partner
+            self._partner = second
         else:
             first, second = (
                 self._fit.coefficients(self._factor.transform(a, c)),
@@ -228,7 +228,7 @@ class _Cotangent:
         packed[:, rows == columns] /= 2
         self._add_metric(shared.packed_block, packed)
 
-    def _thin(self, left: Array, right: Array) -> tuple[Product, Product]:
+    def _thin(self, left: Data, right: Data) -> tuple[Product, Product]:
         space = self._factor.space
         if not lies_in(left, space):
             left, right = right, left
@@ -237,7 +237,7 @@ class _Cotangent:
             return as_product(left, space), Product(space, border[0] + border[1])
         return as_product(left, space), as_product(right, space)
 
-    def _add_transform(self, weight: Array, left: Array, right: Array, core: Array) -> None:
+    def _add_transform(self, weight: Data, left: Data, right: Data, core: Data) -> None:
         """No scalar changes if the vectors L[k] are rotated, so over its terms F and G count equally."""
         core = self._shared.fitted(core)
         self._add_piece(left.T, core, weight * right.T)  # seeds share the core, so it is not scaled

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import warnings
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
+from itertools import product
+from math import comb, perm, pi, sqrt
 from typing import Any
 
 import numpy as np
@@ -90,6 +93,11 @@ class Basis:
     def function_atoms(self) -> Indices:
         return np.repeat(self.shell_atoms, np.diff(self.shell_starts))
 
+    @cached_property
+    def on_atoms(self) -> Array:
+        """(natom, N): one where a function is on an atom, and zero elsewhere."""
+        return np.eye(self.natom)[:, self.function_atoms]
+
     @property
     def size(self) -> int:
         return int(self.shell_starts[-1])
@@ -142,18 +150,20 @@ class Basis:
 
     def integral_with(self, name: str, ket: Basis) -> Array:
         """An integral between this basis and another."""
-        return np.array(gto.intor_cross(name, self.mole, ket.mole))
+        mole = self._private()
+        mole.set_common_origin((0, 0, 0))
+        return np.array(gto.intor_cross(name, mole, ket.mole))
 
-    def free_atom_orbitals(self) -> tuple[Array, Array]:
-        """Overlaps (N, M) of the basis with the free atoms' occupied orbitals, and their occupations."""
-        overlaps, occupations = [], []
-        for atom, symbol in enumerate(self.symbols):
-            shells, electrons = occupied_shells(symbol, self.mole.atom_nelec_core(atom))
-            if shells:
-                free = _mole([symbol], self.positions[[atom]], basis={symbol: shells})
-                overlaps.append(gto.intor_cross("int1e_ovlp", self.mole, free))
-                occupations.append(electrons)
-        return np.hstack(overlaps), np.concatenate(occupations)
+    def free_atoms(self) -> tuple[Basis, Array]:
+        """The free atoms' occupied orbitals as a basis, and the electrons in each."""
+        filled = {
+            atom: occupied_shells(symbol, self.mole.atom_nelec_core(atom))
+            for atom, symbol in enumerate(self.symbols)
+        }
+        atoms = [atom for atom, (shells, _) in filled.items() if shells]
+        basis = {f"{self.symbols[atom]}{atom}": filled[atom][0] for atom in atoms}
+        free = _mole(list(basis), self.positions[atoms], basis=basis)
+        return Basis(free), np.concatenate([filled[atom][1] for atom in atoms])
 
     def _private(self) -> Any:
         """A copy for calls that write into libcint's environment, so that threads can share the basis."""
@@ -167,7 +177,22 @@ def angular_parts(momentum: int, cartesian: bool) -> Array:
     """Each function of a shell as a column of coefficients of xx, xy, xz, yy, …"""
     if cartesian and momentum > 1:
         return np.eye((momentum + 1) * (momentum + 2) // 2)
-    return np.array(gto.cart2sph(momentum))
+    orders = (1, -1, 0) if momentum == 1 else range(-momentum, momentum + 1)
+    return np.array([_solid_harmonic(momentum, order) for order in orders]).T
+
+
+def _solid_harmonic(momentum: int, order: int) -> list[float]:
+    """rˡ Y_lm for the real Y of unit norm: Re or Im (x + iy)^|m| times a Legendre series in z and r²."""
+    m, terms = abs(order), defaultdict[tuple[int, int], int](int)
+    for k in range((momentum - m) // 2 + 1):
+        legendre = (
+            (-1) ** k * comb(momentum, k) * comb(2 * (momentum - k), momentum) * perm(momentum - 2 * k, m)
+        )
+        for y, i, j in product(range(order < 0, m + 1, 2), range(k + 1), range(k + 1)):
+            share = (-1) ** (y // 2) * comb(m, y) * comb(k, i) * comb(k - i, j)
+            terms[m - y + 2 * i, y + 2 * j] += legendre * share
+    norm = sqrt((2 * momentum + 1) * (2 if m else 1) / (4 * pi * perm(momentum + m, 2 * m))) / 2**momentum
+    return [norm * terms[x, y] for x in range(momentum, -1, -1) for y in range(momentum - x, -1, -1)]
 
 
 def _mole(symbols: Sequence[str], positions: Array, **options: Any) -> Any:
