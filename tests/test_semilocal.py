@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from torchqc.pyscf_adapter.libxc import Functional
-from torchqc.semilocal.features import derivative
+from torchqc.semilocal.features import derivatives
 from torchqc.semilocal.named import in_torch
 
 NAMES = ["wb97x", "0.53*HF + 0.47*B88, 0.73*LYP", "b3lyp", "bhandhlyp", "pbe", "pbe0", "slater,vwn_rpa"]
@@ -27,7 +27,7 @@ def test_derivatives_through_the_third_are_libxcs(name):
     functional = Functional.named(name)
     density, sizes = points(functional.variables, np.geomspace(1e-7, 1e4, 23), np.geomspace(1e-2, 1e2, 9))
     for spin in SPINS:
-        found = derivative(in_torch(functional), torch.tensor(density), spin).numpy()
+        found = derivatives(in_torch(functional), torch.tensor(density), [spin])[0].numpy()
         expected = (
             functional.derivative(density, spin) if spin else functional.energy_and_potential(density)[0]
         )
@@ -45,7 +45,7 @@ def test_vanishing_densities_and_gradients_give_finite_values(name):
     density, _ = points(functional.variables, [0, 1e-300, 1e-30, 1e-15, 2e-15, 1e-12, 1.0], [0, 1e-9, 1, 1e7])
     density = torch.tensor(np.hstack([density, -density]))
     for spin in SPINS:
-        found = derivative(in_torch(functional), density, spin)
+        found = derivatives(in_torch(functional), density, [spin])[0]
         assert found.isfinite().all()
         assert found[..., density[0] > 0.5].any() and not found[..., density[0] < 1e-20].any()
 

@@ -27,7 +27,7 @@ def check_integer(name: str, value: object, lowest: int | None = None, highest: 
     return number
 
 
-def check_number(name: str, value: object, lowest: float, highest: float = math.inf) -> float:
+def check_number(name: str, value: object, lowest: float = -math.inf, highest: float = math.inf) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
         raise InputError(f"{name} must be a finite number, not {value!r}")
     if not lowest <= float(value) <= highest:

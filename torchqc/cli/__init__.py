@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from typing import NoReturn
 
 from torchqc import __version__
-from torchqc.cli import run
+from torchqc.cli import doctor, kernels, run
 from torchqc.errors import ConvergenceError, InputError, TorchQCError, TorchQCWarning
 
 
@@ -59,7 +59,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     description = "Excited-state energies, gradients and nonadiabatic couplings."
     parser = _Parser(prog="torchqc", description=description, allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"torchqc {__version__}")
-    run.register(parser.add_subparsers(title="commands", dest="command", required=True))
+    commands = parser.add_subparsers(title="commands", dest="command", required=True)
+    for command in run, kernels, doctor:
+        command.register(commands)
     try:
         options = parser.parse_args(arguments)
         with _messages(options.quiet):

@@ -7,6 +7,7 @@ import torch
 
 import torchqc
 from torchqc.errors import InputError
+from torchqc.hardware import check_device
 from torchqc.options import check_choice
 
 METHODS: dict[str, tuple[type[torchqc.Model], tuple[str, ...]]] = {
@@ -41,7 +42,8 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     model.add_argument("--kernel", help="functional (default for hh-tda) or coulomb (default for pp-tda)")
     model.add_argument("--grid-level", type=int, help="0 to 9 (default: 4)")
     model.add_argument("--conv-tol", type=float, help="residual norm for every solver (default: 1e-6)")
-    model.add_argument("--max-memory", type=float, metavar="MB", help="default: 80 %% of the machine's")
+    model.add_argument("--max-memory", type=float, metavar="MB", help="default: 80 %% of the device's")
+    model.add_argument("--device", default="cpu", help="cpu (default), cuda or cuda:N")
     integrals = parser.add_argument_group("two-electron integrals")
     integrals.add_argument("--eri", help="cholesky (default) or density-fit")
     integrals.add_argument("--cholesky-tol", type=float, help="largest error of an integral (default: 1e-6)")
@@ -73,10 +75,11 @@ def build_model(options: argparse.Namespace) -> torchqc.Model:
     if foreign := [name for name in given if name not in (*_COMMON, *own)]:
         raise InputError(f"--{foreign[0].replace('_', '-')} does not apply to --method {method}")
     given["eri"] = _factorization(options)
+    device = check_device(options.device)
     mol = torchqc.Molecule.from_xyz(
         options.file, options.basis, charge=options.charge, cartesian=options.cartesian, unit=options.unit
     )
-    return kind(mol, **given)
+    return kind(mol, **given).to(device)
 
 
 def _factorization(options: argparse.Namespace) -> torchqc.Cholesky | torchqc.DensityFit:

@@ -27,11 +27,14 @@ class Model(nn.Module):
     `xc` is a libxc name or expression as PySCF spells it, or "hf". `nstates` counts the lowest states of
     the `spin`, so among singlets state 0 is S0. `conv_tol` bounds the residual norm of the SCF, the
     eigensolver and every response solve. `eri` is the source of the two-electron integrals. `max_memory`
-    is in MB, and by default 80 % of the machine's.
+    is in MB, and by default 80 % of the machine's or the card's.
+
+    It runs on the card that it was moved to, or else on the device of the positions, and returns its results there.
     """
 
     configurations: ClassVar[str] = "singles"
     max_memory: float | None = None  # for models that were pickled without one
+    _anchor: Tensor  # empty, and moved by `to`
 
     def __init__(
         self,
@@ -49,8 +52,14 @@ class Model(nn.Module):
         self.mol, self.xc, self.nstates, self.spin = mol, xc, nstates, check_spin(spin)
         self.grid_level, self.conv_tol, self.eri = grid_level, conv_tol, Cholesky() if eri is None else eri
         self.max_memory = max_memory
+        self._add_anchor()
         self._settings()
         self._space()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_anchor" not in self._buffers:  # pickled before models had a device
+            self._add_anchor()
 
     def solve(self, reference: Reference) -> Manifold:
         """The forward program: the states, from the converged reference."""
@@ -72,9 +81,7 @@ class Model(nn.Module):
         settings, space = self._settings(), self._space()
         if any(parameter.requires_grad for parameter in self.parameters()):
             raise UnsupportedError("derivatives by a model's own parameters are not implemented: freeze them")
-        inputs = _inputs(
-            self.mol.positions if positions is None else positions, self.mol.natom, field, point_charges
-        )
+        inputs = _inputs(self._positions(positions), field, point_charges)
         if previous is not None:
             if not isinstance(previous, States):
                 raise InputError(f"previous must be the result of a model, not {type(previous).__name__}")
@@ -97,9 +104,19 @@ class Model(nn.Module):
     def extra_repr(self) -> str:
         return f"{self.mol!r}, xc={self.xc!r}, nstates={self.nstates}, spin={self.spin!r}"
 
+    def _add_anchor(self) -> None:
+        self.register_buffer("_anchor", torch.empty(0, device="cpu"), persistent=False)
+
+    def _positions(self, given: Any = None) -> Tensor:
+        """A float64 copy on the device that the model runs on."""
+        beside = None if self._anchor.is_cpu else self._anchor
+        return _tensor(
+            "positions", self.mol.positions if given is None else given, (self.mol.natom, 3), beside
+        )
+
     def _plan(self) -> Plan:
         """The memory that a call at the molecule's own positions would take."""
-        return plan_memory(self.mol, self.mol.positions, self._settings(), self._space())
+        return plan_memory(self.mol, self._positions(), self._settings(), self._space())
 
     def _functional(self) -> Functional:
         if double_hybrid(self.xc) is not None:
@@ -140,9 +157,8 @@ class Model(nn.Module):
         return space
 
 
-def _inputs(positions: Any, natom: int, field: Any, point_charges: Any) -> Inputs:
+def _inputs(positions: Tensor, field: Any, point_charges: Any) -> Inputs:
     """Float64 copies, so that changing the user's tensors in place leaves earlier states as they were."""
-    positions = _tensor("positions", positions, (natom, 3), None)
     field = positions.new_zeros(3) if field is None else _tensor("field", field, (3,), positions)
     if point_charges is None:
         return Inputs(positions, field, positions.new_zeros(0), positions.new_zeros(0, 3))

@@ -3,6 +3,7 @@
 from torchqc.ops.coulomb import coulomb
 from torchqc.ops.eigensolve import eigensolve
 from torchqc.ops.exchange import exchange
+from torchqc.ops.fock_derivative import fock_derivative
 from torchqc.ops.mean_field import MeanField
 from torchqc.ops.one_electron import charge_potential, core_hamiltonian, overlap, position_integrals
 from torchqc.ops.scf import self_consistent_field
@@ -16,6 +17,7 @@ __all__ = [
     "coulomb",
     "eigensolve",
     "exchange",
+    "fock_derivative",
     "overlap",
     "position_integrals",
     "self_consistent_field",

@@ -56,14 +56,14 @@ class Link(Generic[SourceType]):
     def __init__(self, source: SourceType, coordinates: Tensor) -> None:
         self.source = source
         self._ledger = _Ledger()
-        self._token: Tensor = _Collect.call(source, self._ledger, coordinates)
+        self.token: Tensor = _Collect.call(source, self._ledger, coordinates)
 
     def slots(self, form: Form, *operands: Tensor) -> Sequence[Tensor | None]:
         """A placeholder shaped like each operand. They take no memory."""
         if not torch.is_grad_enabled():
             return [None] * len(operands)
         shapes = tuple(tuple(operand.shape) for operand in operands)
-        slots: Sequence[Tensor] = _Slots.call(self._ledger, _Request(form, shapes), self._token)
+        slots: Sequence[Tensor] = _Slots.call(self._ledger, _Request(form, shapes), self.token)
         return slots
 
 

@@ -14,9 +14,9 @@ from torchqc.arrays import Array, Indices
 from torchqc.primitives.parallel import kernel
 from torchqc.primitives.simd import Lanes, exp, get, maximum, nearest, pick, put, sqrt
 
-_FAR = 128  # beyond this argument two charges no longer overlap, to any order in use
-_NODES = 8  # of the table, in each unit of the argument
-_TAYLOR = 7  # steps from the nearest node; the next term is under 6e-15
+FAR = 128  # beyond this argument two charges no longer overlap, to any order in use
+NODES = 8  # of the table, in each unit of the argument
+TAYLOR = 7  # steps from the nearest node; the next term is under 6e-15
 
 
 class HermiteTables(NamedTuple):
@@ -61,14 +61,14 @@ def hermite_tables(order: int) -> HermiteTables:
     counted[codes] = np.arange(len(codes))
     recurrence = np.stack([codes, axes, steps[axes], indices[np.arange(len(codes)), axes] - 1], axis=1)
     return HermiteTables(
-        indices.sum(1), codes, counted[codes[:, None] + steps], recurrence, _boys_table(order + _TAYLOR)
+        indices.sum(1), codes, counted[codes[:, None] + steps], recurrence, _boys_table(order + TAYLOR)
     )
 
 
 def _boys_table(order: int) -> Array:
     """F_n at the nodes, (order + 1, nodes): a series of positive terms, then the stable recurrence."""
-    x = np.arange(_FAR * _NODES + 1) / _NODES
-    ratios = 2 * x[:, None] / (2 * (order + np.arange(1, 3 * _FAR)) + 1)
+    x = np.arange(FAR * NODES + 1) / NODES
+    ratios = 2 * x[:, None] / (2 * (order + np.arange(1, 3 * FAR)) + 1)
     rows = [np.exp(-x) * (1 + np.cumprod(ratios, axis=1).sum(1)) / (2 * order + 1)]
     for n in range(order, 0, -1):
         rows.append((2 * x * rows[-1] + np.exp(-x)) / (2 * n - 1))
@@ -78,12 +78,12 @@ def _boys_table(order: int) -> Array:
 @kernel
 def fill_boys(table: Array, order: int, x: Lanes, out: Array) -> None:
     """out[n] = F_n(x) for n up to `order`, and x up to the table's end."""
-    node = nearest(x * _NODES)
-    at = node * (1 / _NODES)
+    node = nearest(x * NODES)
+    at = node * (1 / NODES)
     step, decay = at - x, exp(0.0 - at)
-    value = total = pick(table, (order + _TAYLOR) * table.shape[1], node)
+    value = total = pick(table, (order + TAYLOR) * table.shape[1], node)
     shifted = decay
-    for k in range(_TAYLOR, 0, -1):
+    for k in range(TAYLOR, 0, -1):
         value = (2.0 * at * value + decay) * (1 / (2 * (order + k) - 1))
         total = value + total * (step * (1 / k))
         shifted = decay + shifted * (step * (1 / k))
@@ -100,7 +100,7 @@ def fill_tensor(boys: Array, recurrence: Indices, order: int, width: Lanes, work
     x, y, z = get(work, first), get(work, first + 1), get(work, first + 2)
     squared = x * x + y * y + z * z
     # Charges that do not overlap repel as points whatever their width, so they are widened to fit the table.
-    alpha = 1.0 / maximum(width, squared * (1 / _FAR))
+    alpha = 1.0 / maximum(width, squared * (1 / FAR))
     fill_boys(boys, order, alpha * squared, work)
     scale = sqrt(alpha * (4 / np.pi))
     for n in range(order + 1):

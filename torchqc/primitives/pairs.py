@@ -22,15 +22,21 @@ from torchqc.primitives.simd import (
 
 
 class Pairs:
-    """The pairs μ ≥ ν picked by a symmetric mask (N, N), row by row. `index[μ, ν]` is a place, or −1."""
+    """The pairs μ ≥ ν picked by a symmetric mask (N, N), row by row. `index[μ, ν]` is a place, or −1.
+
+    `lists` are where each function's neighbours start, those neighbours, and the places of their pairs.
+    """
 
     def __init__(self, mask: Array) -> None:
         self.size = len(mask)
         self.rows, self.columns = (np.ascontiguousarray(part) for part in np.nonzero(np.tril(mask)))
         self.index = np.full(mask.shape, -1)
         self.index[self.rows, self.columns] = self.index[self.columns, self.rows] = np.arange(len(self.rows))
-        self._starts = np.concatenate([[0], np.cumsum(mask.sum(1))])
-        self._neighbours, self._places = np.nonzero(mask)[1].copy(), self.index[mask]
+        self.lists = (
+            np.concatenate([[0], np.cumsum(mask.sum(1))]),
+            np.nonzero(mask)[1].copy(),
+            self.index[mask],
+        )
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -56,7 +62,7 @@ class Pairs:
             return []
         ranks, block = np.array([len(side) for side in sides]), self.size * len(tiles)
         out, columns = aligned((block * ranks.sum(), LANES), sides[0].dtype), in_groups(np.vstack(sides))
-        _half_transform(tiles, self._starts, self._neighbours, self._places, columns, ranks, out)
+        _half_transform(tiles, *self.lists, columns, ranks, out)
         parts = np.split(out, block * np.cumsum(ranks[:-1]))
         return [
             part.reshape(self.size, len(tiles), rank, LANES) for part, rank in zip(parts, ranks, strict=True)

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from pyscf.dft import libxc
@@ -34,6 +35,11 @@ class Functional:
     def named(cls, name: str) -> "Functional":
         if not isinstance(name, str) or not name.strip(" ,"):
             raise InputError(f"xc must be the name of a functional, or 'hf', not {name!r}")
+        return cls._parsed(name)
+
+    @classmethod
+    @cache  # so that calling a model asks libxc nothing that it has answered before
+    def _parsed(cls, name: str) -> "Functional":
         code = name.strip().replace("ω", "w").upper()
         if _DISPERSION.search(code):
             raise InputError(

@@ -1,6 +1,7 @@
 """libxc's functionals as torch modules, where we have all their terms."""
 
 from collections.abc import Sequence
+from functools import cache
 
 import torch
 from torch import Tensor, nn
@@ -36,6 +37,7 @@ class Mixture(nn.Module):
         return torch.stack([weight * term(features) for weight, term in self.parts]).sum(0)
 
 
+@cache
 def in_torch(functional: Functional) -> Mixture | None:
     """The functional's semilocal part, or None if it has none, or has a term that only libxc has."""
     found = functional.terms(list(_KNOWN))

@@ -41,8 +41,8 @@ def b88(features: Features) -> Tensor:
 def lyp(features: Features) -> Tensor:
     """Lee, Yang and Parr's correlation, in the form with no Laplacian."""
     a, b, c, d = 0.04918, 0.132, 0.2533, 0.349
-    spins, own = features.density, features.gradient.square().sum(1)
-    total, whole, product = spins.sum(0), features.gradient.sum(0).square().sum(0), spins[0] * spins[1]
+    spins, own = features.density, features.sigma[::2]
+    total, whole, product = spins.sum(0), features.total_sigma, spins[0] * spins[1]
     length = total ** (-1 / 3)
     screening = 1 / (1 + d * length)
     delta = length * (c + d * screening)
@@ -70,7 +70,7 @@ def pbe_correlation(features: Features) -> Tensor:
     phi = (2 * features.density / total).pow(2 / 3).sum(0) / 2
     ratio = uniform_gas.perdew_wang(features.density, PW92_PRECISE) / (gamma * phi**3)
     screening = 4 / pi * (3 * pi**2 * total) ** (1 / 3)
-    squared = features.gradient.sum(0).square().sum(0) / (4 * phi**2 * screening * total**2)
+    squared = features.total_sigma / (4 * phi**2 * screening * total**2)
     scaled = _PBE_BETA / gamma / (-ratio).expm1() * squared
     return total * gamma * phi**3 * (ratio.expm1() / (1 + scaled + scaled**2)).log1p()
 

@@ -1,0 +1,59 @@
+"""`torchqc doctor`: versions, the device, and whether its kernels agree with the CPU code."""
+
+import argparse
+import platform
+from importlib.metadata import PackageNotFoundError, version
+from typing import Any
+
+import torch
+
+import torchqc
+from torchqc.device.check import compare_with_host
+from torchqc.errors import TorchQCError
+from torchqc.hardware import INSTALL_TRITON, check_device, has_triton, kernel_backend, uses_kernels
+
+
+def register(commands: Any) -> None:
+    summary = "print versions and the device, and compare its kernels with the CPU code"
+    parser = commands.add_parser(
+        "doctor", help=summary, description=summary.capitalize() + ".", allow_abbrev=False
+    )
+    parser.add_argument("--device", help="cpu, cuda or cuda:N (default: cuda if there is a card)")
+    parser.set_defaults(execute=_execute, quiet=False)
+
+
+def _execute(options: argparse.Namespace) -> None:
+    _line("torchqc", torchqc.__version__)
+    _line("python", f"{platform.python_version()} on {platform.system()} {platform.machine()}")
+    _line(
+        "torch",
+        f"{torch.__version__}, " + (f"CUDA {torch.version.cuda}" if torch.version.cuda else "no CUDA"),
+    )
+    for package in "triton", "pyscf", "numpy", "scipy", "numba":
+        try:
+            _line(package, version(package))
+        except PackageNotFoundError:
+            _line(package, "not installed")
+    device = check_device(options.device or ("cuda" if torch.cuda.is_available() else "cpu"))
+    _line("device", _describe(device))
+    if not uses_kernels(device):
+        missing = device.type == "cuda" and not has_triton()
+        _line("kernels", f"need Triton: {INSTALL_TRITON}" if missing else "not in use, so not checked")
+        return
+    comparisons = compare_with_host(kernel_backend(device))
+    _line("kernels", "relative differences from the CPU code")
+    for found in comparisons:
+        print(f"  {found.name:36}{found.error:9.1e}  {'ok' if found.passed else f'OVER {found.limit:.0e}'}")
+    if not all(found.passed for found in comparisons):
+        raise TorchQCError(f"the kernels on {device} disagree with the CPU code: do not use them")
+
+
+def _describe(device: torch.device) -> str:
+    if device.type == "cpu":
+        return f"cpu, {torch.get_num_threads()} threads"
+    card = torch.cuda.get_device_properties(device)
+    return f"{device}, {card.name}, sm_{card.major}{card.minor}, {card.total_memory / 1e6:.0f} MB"
+
+
+def _line(name: str, text: str) -> None:
+    print(f"{name:9}{text}", flush=True)

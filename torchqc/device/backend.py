@@ -1,0 +1,105 @@
+"""The backend for a card, or for Triton's interpreter: tensors, kernels, and one task after another."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchqc.arrays import Array, Indices
+from torchqc.device import functional as functionals
+from torchqc.device.factor import DeviceFactor
+from torchqc.device.grid import DeviceChunk, cut_into_chunks
+from torchqc.device.one_electron import DeviceOneElectron
+from torchqc.device.repulsion import DeviceRepulsion, Steps
+from torchqc.device.sizes import COARSENESS
+from torchqc.device.ssf import DeviceQuadrature
+from torchqc.device.tensors import upload
+from torchqc.errors import InputError
+from torchqc.primitives.backend import Backend, Pointwise, Task
+from torchqc.primitives.distributions import Distributions
+from torchqc.primitives.fit import Fit
+from torchqc.primitives.ssf import Quadrature
+from torchqc.pyscf_adapter.basis import Basis
+from torchqc.pyscf_adapter.libxc import Functional
+from torchqc_kernels import (
+    KERNELS,
+    doubles_metric,
+    doubles_slope,
+    one_electron,
+    repulsion_expand,
+    repulsion_fold,
+    repulsion_gradient,
+    repulsion_tensor,
+)
+
+KERNEL_STEPS = Steps(
+    repulsion_tensor.hermite_coulomb, repulsion_fold.fold, repulsion_expand.expand, repulsion_gradient.contract,
+    one_electron.moments,
+)  # fmt: skip
+
+
+def interpreted() -> bool:
+    """Whether TRITON_INTERPRET was set when the kernels were imported."""
+    return all(kernel.interpreted for kernel in KERNELS.values())
+
+
+class DeviceBackend(Backend):
+    xp, coarseness = torch, COARSENESS
+
+    def __init__(self, device: torch.device) -> None:
+        self.device, self.one_electron = device, DeviceOneElectron(KERNEL_STEPS, device)
+
+    def adopt(self, values: Tensor | Array) -> Tensor:
+        if not isinstance(values, Tensor):
+            return upload(values, self.device)
+        if values.device != self.device:
+            raise InputError(
+                f"a tensor is on {values.device}, but the positions that it belongs to were on {self.device}"
+            )
+        return values.detach()
+
+    def threads(self) -> int:
+        return 1
+
+    def each(self, function: Callable[[Task], Any], tasks: Iterable[Task]) -> list[Any]:
+        return [function(task) for task in tasks]
+
+    def total(
+        self, function: Callable[[Task], Tensor], tasks: Iterable[Task], shape: Sequence[int]
+    ) -> Tensor:
+        result = self.zeros(*shape)
+        for task in tasks:
+            result += function(task)
+        return result
+
+    def matmul(self, left: Tensor, right: Tensor) -> Tensor:
+        return left @ right
+
+    def invert(self, root: Tensor) -> Tensor:
+        identity = torch.eye(len(root), dtype=root.dtype, device=root.device)
+        return torch.linalg.solve_triangular(root, identity, upper=False, left=False)
+
+    def add_columns(self, matrix: Tensor, rows: Indices, columns: Indices, out: Tensor) -> None:
+        out[:, self.adopt(columns)] += matrix[self.adopt(rows)]
+
+    def repulsion(self, bras: Distributions, kets: Distributions, omega: float) -> DeviceRepulsion:
+        return DeviceRepulsion(KERNEL_STEPS, self.device, bras, kets, omega)
+
+    def factor(self, fit: Fit, single: bool) -> DeviceFactor:
+        return DeviceFactor(fit, torch.float32 if single else torch.float64)
+
+    def quadrature(self, symbols: Sequence[str], positions: Array, level: int) -> Quadrature:
+        return DeviceQuadrature(self, symbols, positions, level)
+
+    def chunks(self, basis: Basis, quadrature: Quadrature, reach: Array) -> list[DeviceChunk]:
+        return cut_into_chunks(basis, quadrature, reach)
+
+    def pointwise(self, functional: Functional) -> Pointwise:
+        return functionals.pointwise(functional)
+
+    def decayed_metric(self, left: Tensor, right: Tensor, decay: Tensor) -> Tensor:
+        return doubles_metric.decayed_metric(left, right, decay)
+
+    def add_decayed_product(self, metric: Tensor, left: Tensor, decay: Tensor, out: Tensor) -> None:
+        doubles_slope.add_decayed_product(metric, left, decay, out)

@@ -1,0 +1,40 @@
+"""The derivative of a J and K build by every nuclear coordinate, as a tensor."""
+
+import torch
+from torch import Tensor
+
+from torchqc.device.counterparts import TORCH_STEPS
+from torchqc.device.fock_derivative import FockDerivative
+from torchqc.device.repulsion import DeviceRepulsion
+from torchqc.ops.geometry import Link
+from torchqc.ops.node import check_matrices, seedwise
+from torchqc.options import check_number
+from torchqc.primitives.two_electron import TwoElectron
+
+
+def fock_derivative(
+    density: Tensor, factor: Link[TwoElectron], exchange: float = 1.0, coulomb: float = 2.0
+) -> Tensor:
+    """H[atom, ξ, μ, ν] = ∂(coulomb · J − exchange · K)[P]_μν/∂R[atom, ξ] at fixed P (N, N), in hartree/bohr.
+
+    With the default `coulomb`, P is one spin's density. H cannot be differentiated further.
+    """
+    source = factor.source
+    check_matrices(density, source.fit.pairs.size, batched=False)
+    exchange, coulomb = check_number("exchange", exchange), check_number("coulomb", coulomb)
+    integrals = source.fit.integrals
+    steps = integrals.steps if isinstance(integrals, DeviceRepulsion) else TORCH_STEPS
+
+    def build(matrix: Tensor) -> Tensor:
+        own = torch.as_tensor(source.backend.adopt(matrix), device=source.backend.device)
+        derivative, natom = FockDerivative(source, steps, own), len(source.fit.products.positions)
+        out = matrix.new_empty(natom, 3, *matrix.shape)
+        for atom in range(natom):
+            by_coulomb, by_exchange = derivative.by_atom(atom, exchange != 0)
+            out[atom] = coulomb * by_coulomb - exchange * by_exchange
+        return out
+
+    return seedwise(
+        lambda stack, _: [torch.stack([build(matrix) for matrix in stack])], density[None], factor.token[None],
+        refusing="derivatives of ops.fock_derivative",
+    )[0][0]  # fmt: skip

@@ -1,0 +1,160 @@
+"""How a kernel is declared and launched.
+
+A kernel's annotations and its `@kernel` line fix every variant that can ever be compiled. Sizes, strides and
+the alignment of pointers are never specialised on, so a new molecule compiles nothing. Each launch is checked
+against the declaration, in the interpreter too, where a wrong type or stride would otherwise go unnoticed.
+"""
+
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import nullcontext
+from itertools import product
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+if TYPE_CHECKING:
+    Real: TypeAlias = Any  # a pointer to contiguous float64
+    Index: TypeAlias = Any  # to int64
+    Stored: TypeAlias = Any  # to the factor, in float64 or float32
+    Working: TypeAlias = Any  # to float64, or float32 for an operator that only has to be close
+    Value: TypeAlias = Any  # a scalar or a tile, between functions that kernels call
+else:  # Triton evaluates annotations, and accepts only its own constants there
+    Real = Index = Stored = Working = Value = tl.constexpr(0)
+
+_FIXED = {"Real": torch.float64, "Index": torch.int64}
+_VARYING = ("Stored", "Working")
+_PRECISIONS = (torch.float64, torch.float32)
+_LARGEST_GRID = (2**31 - 1, 65535, 65535)
+
+KERNELS: dict[str, "Kernel"] = {}
+_interpreter = threading.Lock()  # it patches the language's globals while it runs
+
+
+class Tile(NamedTuple):
+    """A side's length on a card, and the most in the interpreter, whose cost is per operation."""
+
+    card: int
+    interpreted: int
+
+
+class Variant(NamedTuple):
+    dtypes: dict[str, torch.dtype]
+    flags: dict[str, int]
+
+    def __str__(self) -> str:
+        dtypes = [
+            f"{name.lower()}={str(dtype).removeprefix('torch.')}" for name, dtype in self.dtypes.items()
+        ]
+        return " ".join(dtypes + [f"{name.lower()}={int(value)}" for name, value in self.flags.items()])
+
+
+class Kernel:
+    """`grow_tiles` is what tests turn off to interpret the very tiles of a card."""
+
+    grow_tiles = True
+
+    def __init__(
+        self,
+        function: Callable[..., None],
+        warps: int,
+        tiles: dict[str, Tile],
+        flags: dict[str, Sequence[int]],
+    ) -> None:
+        self.name, self.launches = function.__name__.lstrip("_"), 0
+        self._warps, self._tiles, self._flags = warps, tiles, flags
+        self._kinds = {
+            name: kind
+            for name, kind in function.__annotations__.items()
+            if kind not in ("tl.constexpr", "None")
+        }
+        names = list(self._kinds)
+        self.jit: Any = triton.jit(function, do_not_specialize=names, do_not_specialize_on_alignment=names)
+        self.interpreted = not isinstance(self.jit, triton.runtime.JITFunction)
+
+    def tiles(self, **extents: int) -> dict[str, int]:
+        """The tile sides for a problem with these extents along them."""
+        grow = self.interpreted and self.grow_tiles
+        return {
+            name: min(max(triton.next_power_of_2(int(extents.get(name, 1))), card), most if grow else card)
+            for name, (card, most) in self._tiles.items()
+        }
+
+    def variants(self) -> Iterator[Variant]:
+        varying = [kind for kind in _VARYING if kind in self._kinds.values()]
+        for dtypes in product(_PRECISIONS, repeat=len(varying)):
+            for flags in product(*self._flags.values()):
+                yield Variant(
+                    dict(zip(varying, dtypes, strict=True)), dict(zip(self._flags, flags, strict=True))
+                )
+
+    def run(self, grid: Sequence[int], *arguments: Any, **constants: int) -> None:
+        """Launch on the tensors' device. `constants` are the flags and the result of `tiles`."""
+        device = self._check(arguments, constants)
+        grid = tuple(map(int, grid))
+        if any(size > most for size, most in zip(grid, _LARGEST_GRID, strict=False)):
+            raise ValueError(f"{self.name}: no card takes a grid of {grid} programs")
+        if not all(grid):
+            return
+        self.launches += 1
+        values = [
+            self._value(kind, value) for kind, value in zip(self._kinds.values(), arguments, strict=True)
+        ]
+        with (
+            torch.cuda.device(device) if device.type == "cuda" else nullcontext(),
+            _interpreter if self.interpreted else nullcontext(),
+        ):
+            self.jit[grid](*values, **constants, **self._options)
+
+    def compile(self, variant: Variant) -> Any:
+        """Compile for the active target, through the same cache entry as `run`."""
+        dtypes = _FIXED | variant.dtypes
+        values = [dtypes[kind] if kind in dtypes else self._value(kind, 2) for kind in self._kinds.values()]
+        return self.jit.warmup(*values, grid=(1,), **variant.flags, **self.tiles(), **self._options)
+
+    @property
+    def _options(self) -> dict[str, int]:
+        return {"num_warps": self._warps, "num_stages": 1, "enable_fp_fusion": True}
+
+    @staticmethod
+    def _value(kind: str, value: Any) -> Any:
+        return int(value) if kind == "tl.int64" else float(value) if kind == "tl.float64" else value
+
+    def _check(self, arguments: Sequence[Any], constants: dict[str, int]) -> torch.device:
+        dtypes, devices = dict(_FIXED), set()
+        for (name, kind), value in zip(self._kinds.items(), arguments, strict=True):
+            if kind.startswith("tl."):
+                continue
+            if not (isinstance(value, Tensor) and value.is_contiguous()):
+                raise TypeError(f"{self.name}: {name} must be a contiguous tensor")
+            if value.dtype != dtypes.setdefault(kind, value.dtype) or (
+                kind in _VARYING and value.dtype not in _PRECISIONS
+            ):
+                raise TypeError(f"{self.name}: {name} cannot be {value.dtype}")
+            devices.add(value.device)
+        if len(devices) != 1:
+            raise TypeError(f"{self.name}: the tensors are on several devices, {sorted(map(str, devices))}")
+        if any(constants[name] not in values for name, values in self._flags.items()):
+            raise ValueError(f"{self.name} has no variant for {constants}")
+        return devices.pop()
+
+
+def kernel(warps: int = 4, **constants: Tile | list[Any]) -> Callable[[Callable[..., None]], Kernel]:
+    """Declare a kernel. Each constant is a `Tile`, or the list of a flag's values."""
+
+    def declare(function: Callable[..., None]) -> Kernel:
+        tiles = {name: value for name, value in constants.items() if isinstance(value, Tile)}
+        flags: dict[str, Sequence[int]] = {name: constants[name] for name in constants if name not in tiles}
+        declared = Kernel(function, warps, tiles, flags)
+        KERNELS[declared.name] = declared
+        return declared
+
+    return declare
+
+
+def cover(extent: int, side: int) -> int:
+    """How many tiles cover the extent."""
+    return -(-int(extent) // side)

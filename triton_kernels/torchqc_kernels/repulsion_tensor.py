@@ -1,0 +1,92 @@
+"""The Boys function and the Hermite Coulomb tensor R_tuv for every pair of a bra and a ket primitive.
+
+    R⁽ⁿ⁾_000 = 2 √(α/π) (−2α)ⁿ F_n(α |P − Q|²),    R⁽ⁿ⁾_{t+1,u,v} = (P − Q)_x R⁽ⁿ⁺¹⁾_tuv + t R⁽ⁿ⁺¹⁾_{t−1,u,v}
+
+with 1/α = 1/p + 1/q + 1/ω². The order is an argument and the recurrence a table, so one variant serves every
+angular class. Each level overwrites the one before in the program's own part of the output.
+"""
+
+from __future__ import annotations
+
+import math
+
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from torchqc_kernels.launch import Index, Real, Tile, Value, cover, kernel
+
+# The table holds F_n at NODES points in each unit of the argument up to FAR, for TAYLOR orders beyond need.
+FAR, NODES, TAYLOR = tl.constexpr(128), tl.constexpr(8), tl.constexpr(7)
+_FOUR_BY_PI = tl.constexpr(4 / math.pi)
+
+
+@triton.jit
+def boys(table: Real, order: Value, x: Value) -> Value:
+    """F_order(x) for x up to FAR, by a Taylor series about the nearest node."""
+    node = (x * NODES + 0.5).to(tl.int32)
+    step = node.to(tl.float64) * (1 / NODES) - x
+    total = tl.load(table + (order + TAYLOR) * (FAR * NODES + 1) + node)
+    for k in tl.static_range(TAYLOR, 0, -1):
+        total = tl.load(table + (order + k - 1) * (FAR * NODES + 1) + node) + total * step * (1 / k)
+    return total
+
+
+@kernel(ENTRIES=Tile(4, 32), LANES=Tile(128, 32768))
+def _repulsion_tensor(
+    bras: Real, kets: Real, table: Real, recurrence: Index, out: Real, order: tl.int64, width: tl.int64,
+    lanes: tl.int64, softening: tl.float64, ENTRIES: tl.constexpr, LANES: tl.constexpr,
+) -> None:  # fmt: skip
+    lane = tl.program_id(0) * LANES + tl.arange(0, LANES)[None, :]
+    inside = lane < lanes
+    bra = bras + 5 * tl.where(inside, lane % width.to(tl.int32), 0)
+    ket = kets + 5 * tl.where(inside, lane // width.to(tl.int32), 0)
+    x = tl.load(bra) - tl.load(ket)
+    y = tl.load(bra + 1) - tl.load(ket + 1)
+    z = tl.load(bra + 2) - tl.load(ket + 2)
+    squared = x * x + y * y + z * z
+    # Charges that do not overlap repel as points whatever their width, so they are widened to fit the table.
+    spread = tl.maximum(tl.load(bra + 3) + tl.load(ket + 3) + softening, squared * (1 / FAR))
+    alpha = 1 / spread
+    argument = alpha * squared
+    value, decay = boys(table, order, argument), tl.exp(-argument)
+    scale = tl.sqrt(alpha * _FOUR_BY_PI)
+    for _ in range(order):
+        scale *= -2 * alpha
+    tl.store(out + lane, value * scale, inside)
+    for degree in range(1, order + 1):
+        count = (degree + 1) * (degree + 2) * (degree + 3) // 6
+        value = (2 * argument * value + decay) / (2 * (order - degree) + 1).to(tl.float64)
+        scale *= spread * -0.5
+        tl.debug_barrier()
+        # In falling order, so that each entry is made from lower ones of the level before.
+        for done in range(0, count, ENTRIES):
+            entry = count - 1 - done - tl.arange(0, ENTRIES)[:, None]
+            row, live = recurrence + 4 * entry, entry > 0
+            axis, times = tl.load(row, live, other=0), tl.load(row + 3, live, other=0)
+            lower = tl.load(out + tl.load(row + 1, live, other=0) * lanes + lane, live & inside, other=0)
+            lowest = tl.load(
+                out + tl.load(row + 2, live, other=0) * lanes + lane, (times > 0) & inside, other=0
+            )
+            made = tl.where(axis == 0, x, tl.where(axis == 1, y, z)) * lower + times.to(tl.float64) * lowest
+            tl.debug_barrier()
+            tl.store(out + entry * lanes + lane, tl.where(live, made, value * scale), (entry >= 0) & inside)
+
+
+def hermite_coulomb(
+    bras: Tensor, kets: Tensor, table: Tensor, recurrence: Tensor, order: int, softening: float
+) -> Tensor:
+    """R (Hermite indices up to `order`, kets, bras), for rows (Px, Py, Pz, 1/p, ·) and `softening` = 1/ω².
+
+    A row of `recurrence` is an axis, the indices one and two lower along it, and the latter's factor.
+    """
+    entries, lanes = math.comb(order + 3, 3), len(kets) * len(bras)
+    tiles, out = (
+        _repulsion_tensor.tiles(ENTRIES=entries, LANES=lanes),
+        bras.new_empty(entries, len(kets), len(bras)),
+    )
+    _repulsion_tensor.run(
+        (cover(lanes, tiles["LANES"]),), bras, kets, table, recurrence, out, order, len(bras), lanes, softening,
+        **tiles,
+    )  # fmt: skip
+    return out

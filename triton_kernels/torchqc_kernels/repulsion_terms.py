@@ -1,0 +1,33 @@
+"""How the repulsion kernels read charge distributions, Σ E Λ over primitives and Hermite terms.
+
+A distribution's record is a row of `FIELDS` integers. Its terms have their Hermite indices in `hermites` from
+FIRST_TERM on. For its primitive n, term t has the row FIRST_ROW + n STRIDE + t of `coefficients`, which holds E
+and perhaps ∂E/∂X, and the primitive has the row FIRST_PRIMITIVE + n of the geometry.
+"""
+
+from __future__ import annotations
+
+import triton
+import triton.language as tl
+
+from torchqc_kernels.launch import Index, Value
+
+FIELDS = tl.constexpr(9)
+FIRST_TERM, TERMS, FIRST_ROW, STRIDE, PRIMITIVES, FIRST_PRIMITIVE, PLACE, FIRST_ATOM, SECOND_ATOM = map(
+    tl.constexpr, range(9)
+)
+
+
+@triton.jit
+def field(records: Index, number: Value, count: Value, FIELD: tl.constexpr) -> Value:
+    """Zero beyond the last record, which then has no terms."""
+    return tl.load(records + number * FIELDS + FIELD, number < count, other=0)
+
+
+@triton.jit
+def extents(records: Index, number: Value, count: Value) -> Value:
+    return (
+        field(records, number, count, FIRST_TERM), field(records, number, count, TERMS),
+        field(records, number, count, FIRST_ROW), field(records, number, count, STRIDE),
+        field(records, number, count, PRIMITIVES), field(records, number, count, FIRST_PRIMITIVE),
+    )  # fmt: skip

@@ -1,0 +1,123 @@
+"""Basis functions φ = Y(x, y, z) R(r²) and their derivatives on blocks of points.
+
+Values have the shape (blocks, components, functions, points), with the components 1, x, y, z, xx, xy, xz, yy,
+yz, zz. Functions come in groups of `GROUP`. Only the groups that are `present` on a block are written or read.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from torchqc_kernels.launch import Index, Real, Tile, Value, Working, kernel
+
+GROUP = tl.constexpr(16)
+BLOCK = Tile(128, 2048)  # points
+
+
+class Functions(NamedTuple):
+    """A row for each function, padded with empty ones to whole groups.
+
+    `counts` (F, 3) are its primitives, the terms of Y, and its momentum. `primitives` (F, …, 2) are exponents
+    and coefficients. Y is the sum of `factors` (F, …) times monomials with `powers` (F, …, 3).
+    """
+
+    centres: Tensor
+    counts: Tensor
+    primitives: Tensor
+    factors: Tensor
+    powers: Tensor
+
+
+@triton.jit
+def _monomial(x: Value, power: Value, highest: Value) -> Value:
+    """xⁿ and its first two derivatives."""
+    value = tl.full(x.shape, 1, x.dtype)
+    slope = tl.zeros(x.shape, x.dtype)
+    curvature = tl.zeros(x.shape, x.dtype)
+    for n in range(highest):
+        curvature = tl.where(n < power, curvature * x + 2 * slope, curvature)
+        slope = tl.where(n < power, slope * x + value, slope)
+        value = tl.where(n < power, value * x, value)
+    return value, slope, curvature
+
+
+@kernel(COMPONENTS=[1, 4, 10], ROWS=Tile(1, 16), POINTS=BLOCK)
+def _xc_values(
+    centres: Real, counts: Index, primitives: Real, factors: Real, powers: Index, points: Real, present: Index,
+    out: Working, size: tl.int64, depth: tl.int64, terms: tl.int64,
+    COMPONENTS: tl.constexpr, ROWS: tl.constexpr, POINTS: tl.constexpr,
+) -> None:  # fmt: skip
+    block = tl.program_id(0).to(tl.int64)
+    if tl.load(present + (block * size + tl.program_id(1) * ROWS) // GROUP) != 0:
+        f = tl.program_id(1) * ROWS + tl.arange(0, ROWS)[:, None]
+        g = tl.arange(0, POINTS)[None, :]
+        at = points + block * 3 * POINTS + g
+        x = (tl.load(at) - tl.load(centres + 3 * f)).to(out.dtype.element_ty)
+        y = (tl.load(at + POINTS) - tl.load(centres + 3 * f + 1)).to(x.dtype)
+        z = (tl.load(at + 2 * POINTS) - tl.load(centres + 3 * f + 2)).to(x.dtype)
+        squared = x * x + y * y + z * z
+        zero = tl.zeros((ROWS, POINTS), x.dtype)
+        r0, r1, r2 = zero, zero, zero  # (2 d/dr²)ⁿ R
+        for n in range(tl.max(tl.load(counts + 3 * f))):
+            exponent = tl.load(primitives + (f * depth + n) * 2).to(x.dtype)
+            value = tl.load(primitives + (f * depth + n) * 2 + 1).to(x.dtype) * tl.exp(-exponent * squared)
+            r0 += value
+            r1 -= 2 * exponent * value
+            r2 += 4 * exponent * exponent * value
+        highest = tl.max(tl.load(counts + 3 * f + 2))
+        p, px, py, pz = zero, zero, zero, zero
+        pxx, pxy, pxz, pyy, pyz, pzz = zero, zero, zero, zero, zero, zero
+        for n in range(tl.max(tl.load(counts + 3 * f + 1))):
+            factor = tl.load(factors + f * terms + n).to(x.dtype)
+            x0, x1, x2 = _monomial(x, tl.load(powers + (f * terms + n) * 3), highest)
+            y0, y1, y2 = _monomial(y, tl.load(powers + (f * terms + n) * 3 + 1), highest)
+            z0, z1, z2 = _monomial(z, tl.load(powers + (f * terms + n) * 3 + 2), highest)
+            p += factor * x0 * y0 * z0
+            if COMPONENTS > 1:
+                px += factor * x1 * y0 * z0
+                py += factor * x0 * y1 * z0
+                pz += factor * x0 * y0 * z1
+            if COMPONENTS > 4:
+                pxx += factor * x2 * y0 * z0
+                pxy += factor * x1 * y1 * z0
+                pxz += factor * x1 * y0 * z1
+                pyy += factor * x0 * y2 * z0
+                pyz += factor * x0 * y1 * z1
+                pzz += factor * x0 * y0 * z2
+        target, step = out + (block * COMPONENTS * size + f) * POINTS + g, size * POINTS
+        tl.store(target, p * r0)
+        if COMPONENTS > 1:
+            tl.store(target + step, px * r0 + p * r1 * x)
+            tl.store(target + 2 * step, py * r0 + p * r1 * y)
+            tl.store(target + 3 * step, pz * r0 + p * r1 * z)
+        if COMPONENTS > 4:
+            tl.store(target + 4 * step, pxx * r0 + (2 * px * x + p) * r1 + p * r2 * x * x)
+            tl.store(target + 5 * step, pxy * r0 + (px * y + py * x) * r1 + p * r2 * x * y)
+            tl.store(target + 6 * step, pxz * r0 + (px * z + pz * x) * r1 + p * r2 * x * z)
+            tl.store(target + 7 * step, pyy * r0 + (2 * py * y + p) * r1 + p * r2 * y * y)
+            tl.store(target + 8 * step, pyz * r0 + (py * z + pz * y) * r1 + p * r2 * y * z)
+            tl.store(target + 9 * step, pzz * r0 + (2 * pz * z + p) * r1 + p * r2 * z * z)
+
+
+def block_size(points: int) -> int:
+    """The points in a block, if an atom has so many."""
+    return _xc_values.tiles(POINTS=points)["POINTS"]
+
+
+def evaluate(
+    functions: Functions, points: Tensor, present: Tensor, components: int, dtype: torch.dtype
+) -> Tensor:
+    """The values on points (blocks, 3, block size), given `present` (blocks, groups)."""
+    size, (blocks, _, width) = len(functions.centres), points.shape
+    tiles = _xc_values.tiles(ROWS=size, POINTS=width)
+    out = points.new_empty(blocks, components, size, width, dtype=dtype)
+    _xc_values.run(
+        (blocks, size // tiles["ROWS"]), *functions, points, present, out, size, functions.primitives.shape[1],
+        functions.factors.shape[1], COMPONENTS=components, **tiles,
+    )  # fmt: skip
+    return out
