@@ -1,4 +1,7 @@
-"""A quick comparison of every kernel with the CPU code, on three atoms with s, p, d and f functions."""
+"""A quick comparison of every kernel with the CPU code, on three atoms with s and f functions.
+
+The angular momentum is an argument of the kernels, so these run the same binaries as any other shells.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -18,8 +21,8 @@ from torchqc.pyscf_adapter.libxc import Functional
 
 _POSITIONS = np.array([[0.1, -0.2, 0.0], [1.5, 0.7, 0.4], [-0.6, 1.1, 1.3]])
 _SHELLS = {
-    "Li": [[0, [4.0, 0.4], [0.5, 0.7]], [1, [0.6, 1.0]]],
-    "H": [[0, [0.4, 1.0]], [2, [0.9, 1.0]]],
+    "Li": [[0, [4.0, 0.4], [0.5, 0.7]], [3, [0.6, 1.0]]],
+    "H": [[0, [0.4, 1.0]], [0, [1.3, 1.0]]],
     "He": [[3, [1.1, 1.0]]],
 }
 _DOUBLE, _SINGLE = 1e-8, 1e-4

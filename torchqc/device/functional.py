@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchqc.arrays import to_host
-from torchqc.device.sizes import FUNCTIONAL_POINTS
+from torchqc.device import sizes
 from torchqc.device.tensors import upload
 from torchqc.primitives.backend import Pointwise
 from torchqc.pyscf_adapter.libxc import Functional
@@ -28,7 +28,7 @@ class _InTorch:
         return self._in_batches(density, spin)[0]
 
     def _in_batches(self, density: Tensor, *spins: tuple[bool, ...]) -> list[Tensor]:
-        points = FUNCTIONAL_POINTS[min(len(spins[-1]), len(FUNCTIONAL_POINTS)) - 1]
+        points = max(1, sizes.WORKSPACE // (sizes.GRAPH * sizes.GRAPH_GROWTH ** (len(spins[-1]) - 1)))
         parts = [derivatives(self._functional, part, spins) for part in density.split(points, dim=1)]
         return [torch.cat(own, dim=-1) for own in zip(*parts, strict=True)]
 

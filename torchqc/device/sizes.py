@@ -6,4 +6,7 @@ SLAB = 128  # vectors of the factor
 COLUMNS = 4096  # pairs of functions, while the factor is made
 KETS = 512  # in a batch of integrals, unless the bras are so few that more fit
 CHUNK = 2**17  # points of the grid
-FUNCTIONAL_POINTS = (2**17, 2**15, 2**14)  # for first, second and higher derivatives, whose graphs grow fast
+GRAPH, GRAPH_GROWTH = (
+    256,
+    4,
+)  # numbers a point in the graph of a functional's slope, and by each further order

@@ -5,6 +5,8 @@ import torch
 from torch import Tensor
 
 from torchqc.arrays import Array
+from torchqc.device import sizes
+from torchqc.primitives.parallel import slices
 
 
 def upload(array: Array, device: torch.device) -> Tensor:
@@ -13,4 +15,7 @@ def upload(array: Array, device: torch.device) -> Tensor:
 
 def by_atom(values: Tensor, atoms: Tensor, natom: int) -> Tensor:
     """Sum the last axis over each atom's entries. Unlike `index_add`, a product sums in a fixed order."""
-    return values @ (atoms[:, None] == torch.arange(natom, device=atoms.device)).to(values.dtype)
+    every, total = torch.arange(natom, device=atoms.device), values.new_zeros(*values.shape[:-1], natom)
+    for part in slices(len(atoms), max(1, sizes.WORKSPACE // (2 * natom))):
+        total += values[..., part] @ (atoms[part, None] == every).to(values.dtype)
+    return total

@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -9,12 +10,13 @@ from torch import Tensor
 
 from torchqc import ops
 from torchqc.engine.configurations import Configurations
+from torchqc.engine.device_memory import DevicePlan
 from torchqc.engine.following import Prediction, Snapshot, Start
 from torchqc.engine.memory import Plan
 from torchqc.engine.reference import Reference
 from torchqc.eri import Factorization
 from torchqc.errors import ConvergenceError, InputError
-from torchqc.hardware import backend_for
+from torchqc.hardware import backend_for, uses_kernels
 from torchqc.molecule import Molecule
 from torchqc.ops.node import like
 from torchqc.ops.scf import converge
@@ -129,17 +131,11 @@ def plan_memory(mol: Molecule, positions: Tensor, settings: Settings, configurat
     points = sum(
         len(atomic_grid(symbol, level)[1]) for symbol in mol.symbols for level in settings.grid_levels
     )
-    variables = settings.functional.variables
-    return Plan(
-        mol.nao,
-        configurations,
-        settings.roots,
-        factors,
-        points,
-        variables,
-        settings.doubles,
-        settings.max_memory,
-    )
+    plan = partial(DevicePlan, device=positions.device) if uses_kernels(positions.device) else Plan
+    return plan(
+        mol.nao, configurations, settings.roots, factors, points, settings.functional.variables,
+        settings.doubles, settings.max_memory,
+    )  # fmt: skip
 
 
 def _core(mol: Molecule, inputs: Inputs) -> Tensor:

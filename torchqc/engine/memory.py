@@ -24,7 +24,7 @@ from torchqc.solvers import davidson, recycling
 
 MEGABYTE = 1e6
 _FEW_SEEDS = 6
-_DEFAULT_SHARE = 0.8
+DEFAULT_SHARE = 0.8
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -36,7 +36,7 @@ def default_megabytes() -> float:
             limits.append(int(Path(name).read_text()))
         except (OSError, ValueError):  # no such file, or no limit in it
             continue
-    return _DEFAULT_SHARE * min(limits) / MEGABYTE
+    return DEFAULT_SHARE * min(limits) / MEGABYTE
 
 
 @dataclass(frozen=True)
@@ -44,8 +44,10 @@ class Plan:
     """A job's sizes. The private estimates count numbers of 8 bytes.
 
     `points` are those of all grids, `variables` the functional's at each, and `roots` the states to solve
-    for. `doubles` says whether second-order terms follow. `limit` is `max_memory`.
+    for. `doubles` says whether second-order terms follow. `limit` is `max_memory`. This is the CPU's plan.
     """
+
+    _REMEDY = "use a smaller basis, DensityFit(), a float32 factor or fewer threads"
 
     functions: int
     space: Configurations
@@ -71,18 +73,22 @@ class Plan:
 
     def spare(self, gradients: int = 0, couplings: int = 0) -> float:
         """The bytes left over when so many derivatives are taken at once. It raises if they do not fit."""
-        limit = default_megabytes() if self.limit is None else self.limit
+        owner, limit = self._default() if self.limit is None else ("", self.limit)
         needed = self.bytes(gradients, couplings) / MEGABYTE
         if needed <= limit:
             return (limit - needed) * MEGABYTE
-        what, remedy = "the job needs", "use a smaller basis, DensityFit(), a float32 factor or fewer threads"
+        what, remedy = "the job needs", self._REMEDY
         if self.bytes() / MEGABYTE <= limit:
             what, remedy = "these derivatives need", "ask for fewer states and pairs at a time"
-        default = " by default 80 % of this machine's," if self.limit is None else ""
+        default = f" by default 80 % of {owner}," if owner else ""
         raise InputError(
             f"{what} about {math.ceil(needed)} MB, but max_memory is{default} {limit:.0f} MB: "
             f"raise it, or {remedy}"
         )
+
+    def _default(self) -> tuple[str, float]:
+        """Whose memory sets the default limit, and that limit."""
+        return "this machine's", default_megabytes()
 
     @property
     def _rank(self) -> int:
@@ -100,38 +106,39 @@ class Plan:
         return tables + sum(f.rank * f.pairs * f.itemsize / 8 for f in self.factors)
 
     def _kept_rest(self) -> float:
-        """Half-transforms in both precisions, the functional's derivatives, the graph and the history."""
-        halves = 1.5 * sum(factor.rank for factor in self.factors) * self.space.occupied * self.functions
+        """Half-transforms, the functional's derivatives, the graph and the history."""
         kernels = (1 + (self.space.spin == "triplet")) * self.variables**2
         grid = self.points * (12 + 2 * self.variables + kernels)
         history = 3 * MEMORY * min(recycling.ROWS, self.roots * (self.roots + 1))
-        return halves + grid + (120 + 20 * self.roots + history) * self.functions**2
+        return self._kept_halves() + grid + (120 + 20 * self.roots + history) * self.functions**2
+
+    def _kept_halves(self) -> float:
+        """In both precisions."""
+        return 1.5 * sum(factor.rank for factor in self.factors) * self.space.occupied * self.functions
 
     def _factorisation(self, factor: FactorSize) -> float:
         """The search for pivots is over before the factor is made, so only its excess counts."""
         search = ((0.6 - factor.itemsize / 8) * factor.rank + CANDIDATES) * factor.pairs
-        slabs = 2 * parallel.threads() * COLUMNS * factor.rank
-        return 2 * factor.rank**2 + 4 * CANDIDATES**2 + max(search, slabs)
+        return 2 * factor.rank**2 + 4 * CANDIDATES**2 + max(search, 2 * self._columns() * factor.rank)
 
     def _grid_pass(self) -> float:
         third = self.variables**2 * (20 if self.space.spin == "triplet" else 3)  # libxc's third derivatives
         fields = CHUNK * BLOCK * self.variables * (3 * DENSITIES + third)
         blocks = 24 * BLOCK * self.functions + 2 * DENSITIES * self.functions**2
-        return parallel.threads() * (fields + blocks) if self.points else 0
+        return self._tasks() * (fields + blocks) if self.points else 0
 
     def _eigensolve(self) -> float:
         size, square, factor = self.space.size, self.functions**2, self.factors[0]
         trials = size if size <= max(davidson.DENSE_SIZE, 8 * self.roots) else self.roots + 4
         subspace = 4 * self.space.blocks * size * min(size, 40 + 25 * self.roots)
-        builds = 3 * BUILDS * square + 2 * SLAB * LANES * (ROWS + self._rank) * self.functions
         holes = 3 * factor.rank * self.space.occupied**2 if self.space.block == "oo" else 0
-        work = max(parallel.threads() * builds, self._grid_pass(), 100 * factor.pairs)
+        work = max(self._builds(), self._grid_pass(), 100 * factor.pairs)
         return subspace + holes + 10 * trials * square + work
 
     def _second_order(self, cores: int) -> float:
         """Each half-transformed cotangent of the doubles stays until the pass over the integrals."""
         occupied = self.space.occupied
-        tiles = 10 * parallel.threads() * occupied * (self.functions - occupied) ** 2
+        tiles = 10 * self._tasks() * occupied * (self.functions - occupied) ** 2
         return ((cores + 10) * self._half + tiles) * self.doubles
 
     def _derivative_pass(self, cores: int) -> float:
@@ -140,6 +147,22 @@ class Plan:
         relaxed = occupied if self.space.block == "oo" else min(self.functions, 3 * self._rank + occupied)
         unshared = self.roots if self.space.block == "vv" or self.space.blocks > 1 else 1
         pieces = factor.rank * (3 * occupied * relaxed + 2 * (unshared + 1) * self._rank**2)
-        tiles = parallel.threads() * TILE * (factor.pairs + 4 * max(occupied, self._rank) * self.functions)
+        tiles = self._rows() * (factor.pairs + 4 * max(occupied, self._rank) * self.functions)
         doubles = (cores + 9) * self._half * self.doubles
         return factor.rank**2 + pieces + tiles + doubles + 12 * factor.coefficients
+
+    def _builds(self) -> float:
+        halves = 2 * SLAB * LANES * (ROWS + self._rank) * self.functions
+        return self._tasks() * (3 * BUILDS * self.functions**2 + halves)
+
+    def _tasks(self) -> int:
+        """How many run at once."""
+        return parallel.threads()
+
+    def _columns(self) -> int:
+        """Those of the factor that are made at once."""
+        return self._tasks() * COLUMNS
+
+    def _rows(self) -> int:
+        """Those of a cotangent of the integrals that are expanded at once."""
+        return self._tasks() * TILE

@@ -81,10 +81,10 @@ def _ssf_response(
             drift_x += a_x
             drift_y += a_y
             drift_z += a_z
-    first = inside & (tl.program_id(1) == 0)
-    tl.store(drift + 3 * g, drift_x, first)
-    tl.store(drift + 3 * g + 1, drift_y, first)
-    tl.store(drift + 3 * g + 2, drift_z, first)
+    if tl.program_id(1) == 0:
+        tl.store(drift + 3 * g, drift_x, inside)
+        tl.store(drift + 3 * g + 1, drift_y, inside)
+        tl.store(drift + 3 * g + 2, drift_z, inside)
 
 
 def response(

@@ -1,0 +1,52 @@
+"""How much of a card's memory a job needs. The host's share, a few tables, is not counted."""
+
+from dataclasses import dataclass
+
+import torch
+
+from torchqc.device import sizes
+from torchqc.engine.memory import DEFAULT_SHARE, MEGABYTE, Plan
+from torchqc.primitives.factor import BUILDS, ROWS
+from torchqc.primitives.two_electron import TILE
+from torchqc.primitives.xc import DENSITIES
+
+_PARTIAL_SUMS = 1.25  # a workspace with what its kernels write
+
+
+@dataclass(frozen=True)
+class DevicePlan(Plan):
+    """The CPU's arrays, but one large task at a time, no kept half-transforms, and a workspace in every step."""
+
+    _REMEDY = "use a smaller basis, DensityFit() or a float32 factor"
+
+    device: torch.device
+
+    def bytes(self, gradients: int = 0, couplings: int = 0) -> float:
+        return super().bytes(gradients, couplings) + 8 * _PARTIAL_SUMS * sizes.WORKSPACE
+
+    def _default(self) -> tuple[str, float]:
+        """The rest is for the driver, the libraries' workspaces, and the gaps that the allocator leaves."""
+        if self.device.type != "cuda":
+            return super()._default()
+        total = torch.cuda.get_device_properties(self.device).total_memory
+        return "the card's", DEFAULT_SHARE * total / MEGABYTE
+
+    def _kept_halves(self) -> float:
+        return 0
+
+    def _grid_pass(self) -> float:
+        fields = self.variables * (3 * DENSITIES + 3 * self.variables**2)
+        return min(self.points, sizes.CHUNK) * fields + 8 * DENSITIES * self.functions**2 * bool(self.points)
+
+    def _builds(self) -> float:
+        halves = 2 * sizes.SLAB * (ROWS + self._rank) * self.functions
+        return 3 * BUILDS * self.functions**2 + halves
+
+    def _tasks(self) -> int:
+        return 1
+
+    def _columns(self) -> int:
+        return min(sizes.COLUMNS, self.factors[0].pairs)
+
+    def _rows(self) -> int:
+        return TILE * sizes.COARSENESS
