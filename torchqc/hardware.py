@@ -49,7 +49,8 @@ def kernel_backend(device: torch.device) -> Backend:
 
     if device.type != "cuda" and not (device.type == "cpu" and interpreted()):
         raise InputError(
-            f"the kernels cannot run on {device}: use a CUDA device, or set TRITON_INTERPRET=1 before Python starts"
+            f"the kernels cannot run on {device}: use a CUDA device, "
+            "or set TRITON_INTERPRET=1 before Python starts"
         )
     return DeviceBackend(device)
 

@@ -34,8 +34,8 @@ from torchqc_kernels import (
 )
 
 KERNEL_STEPS = Steps(
-    repulsion_tensor.hermite_coulomb, repulsion_fold.fold, repulsion_expand.expand, repulsion_gradient.contract,
-    one_electron.moments,
+    repulsion_tensor.hermite_coulomb, repulsion_fold.fold, repulsion_expand.expand,
+    repulsion_gradient.contract, one_electron.moments,
 )  # fmt: skip
 
 

@@ -1,4 +1,4 @@
-"""The factor on a device. No half-transform is kept: making it again costs less than the product that follows."""
+"""The factor on a device. No half-transform is kept: making one costs less than the product that follows."""
 
 from collections.abc import Sequence
 from functools import cached_property

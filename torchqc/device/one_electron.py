@@ -26,7 +26,7 @@ _OPERATORS: dict[str, int | slice] = {"overlap": 0, "kinetic": 1, "position": sl
 
 
 class _Uncontracted(NamedTuple):
-    """Primitive Cartesian functions as rows (x, y, z, exponent), their powers, and the basis in terms of them."""
+    """Primitive Cartesian functions as rows (x, y, z, exponent), their powers, and the basis over them."""
 
     rows: Tensor
     powers: Tensor

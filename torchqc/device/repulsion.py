@@ -1,7 +1,8 @@
 """The matrix (bra|ket) on a device, by McMurchie and Davidson's scheme in matrix form.
 
 For a batch of bras of one order and kets of one order, three steps follow each other: the Hermite Coulomb
-tensor R of all their primitives, the kets folded into it, and the bras expanded or contracted with a cotangent.
+tensor R of all their primitives, the kets folded into it, and the bras expanded or contracted with a
+cotangent.
 """
 
 from collections.abc import Callable, Iterator
@@ -104,7 +105,8 @@ class _Selection:
         records = np.column_stack([
             terms[function], terms[function + 1] - terms[function],
             table.coefficient_starts[blocks] + terms[function] - terms[first],
-            np.diff(table.coefficient_starts)[blocks] // depths, depths, self._starts, places, table.atoms[blocks],
+            np.diff(table.coefficient_starts)[blocks] // depths, depths, self._starts, places,
+            table.atoms[blocks],
         ])  # fmt: skip
         primitives = np.repeat((table.primitive_starts[blocks] - self._starts)[opens], depths[opens])
         geometry = table.geometry[primitives + np.arange(len(primitives))]

@@ -10,7 +10,7 @@ from torchqc.primitives.parallel import slices
 
 
 def upload(array: Array, device: torch.device) -> Tensor:
-    return torch.as_tensor(np.require(array, requirements="CW"), device=device)
+    return torch.as_tensor(np.require(array, requirements=("C", "W")), device=device)
 
 
 def by_atom(values: Tensor, atoms: Tensor, natom: int) -> Tensor:

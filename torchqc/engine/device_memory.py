@@ -15,7 +15,7 @@ _PARTIAL_SUMS = 1.25  # a workspace with what its kernels write
 
 @dataclass(frozen=True)
 class DevicePlan(Plan):
-    """The CPU's arrays, but one large task at a time, no kept half-transforms, and a workspace in every step."""
+    """The CPU's arrays, but one large task at a time, no kept half-transforms, and a workspace throughout."""
 
     _REMEDY = "use a smaller basis, DensityFit() or a float32 factor"
 

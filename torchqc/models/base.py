@@ -29,7 +29,7 @@ class Model(nn.Module):
     eigensolver and every response solve. `eri` is the source of the two-electron integrals. `max_memory`
     is in MB, and by default 80 % of the machine's or the card's.
 
-    It runs on the card that it was moved to, or else on the device of the positions, and returns its results there.
+    It runs, and returns its results, on the card that it was moved to, or else where the positions are.
     """
 
     configurations: ClassVar[str] = "singles"
@@ -57,7 +57,7 @@ class Model(nn.Module):
         self._space()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
+        nn.Module.__setstate__(self, state)
         if "_anchor" not in self._buffers:  # pickled before models had a device
             self._add_anchor()
 

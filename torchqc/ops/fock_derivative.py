@@ -34,7 +34,8 @@ def fock_derivative(
             out[atom] = coulomb * by_coulomb - exchange * by_exchange
         return out
 
-    return seedwise(
-        lambda stack, _: [torch.stack([build(matrix) for matrix in stack])], density[None], factor.token[None],
-        refusing="derivatives of ops.fock_derivative",
-    )[0][0]  # fmt: skip
+    def build_each(stack: Tensor, _: Tensor) -> list[Tensor]:
+        return [torch.stack([build(matrix) for matrix in stack])]
+
+    refusal = "derivatives of ops.fock_derivative"
+    return seedwise(build_each, density[None], factor.token[None], refusing=refusal)[0][0]

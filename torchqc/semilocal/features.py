@@ -1,7 +1,8 @@
 """What a functional sees of the density, and the derivatives of what it makes of that.
 
-Autograd differentiates by a few scalars: with ρ = α + β and s = α − β, those are ρ, ∇ρ·∇ρ, s, ∇ρ·∇s and ∇s·∇s.
-The chain rule to the components of the gradients is written out, which saves most passes over the graph.
+Autograd differentiates by a few scalars: with ρ = α + β and s = α − β, those are ρ, ∇ρ·∇ρ, s, ∇ρ·∇s and
+∇s·∇s. The chain rule to the components of the gradients is written out, which saves most passes over the
+graph.
 """
 
 from collections.abc import Callable, Iterator, Sequence

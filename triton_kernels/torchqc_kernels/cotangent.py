@@ -44,7 +44,7 @@ def _cotangent(
 
 
 def add_folded_products(left: Tensor, half: Tensor, index: Tensor, out: Tensor) -> None:
-    """For left (r, N), half (P, r, N), the places `index` (N, N), which are −1 if screened, and out (P, pairs)."""
+    """For left (r, N), half (P, r, N), the places `index` (N, N), −1 if screened, and out (P, pairs)."""
     rows, rank, size = half.shape
     tiles = _cotangent.tiles(ROWS=rows, SIDE=size, RANK=rank)
     sides = cover(size, tiles["SIDE"])

@@ -155,6 +155,11 @@ def kernel(warps: int = 4, **constants: Tile | list[Any]) -> Callable[[Callable[
     return declare
 
 
+def inlined(function: Callable[..., Any]) -> Any:
+    """Declare a function that kernels call."""
+    return triton.jit(function)
+
+
 def cover(extent: int, side: int) -> int:
     """How many tiles cover the extent."""
     return -(-int(extent) // side)

@@ -12,22 +12,21 @@ from __future__ import annotations
 
 import math
 
-import triton
 import triton.language as tl
 from torch import Tensor
 
-from torchqc_kernels.launch import Index, Real, Tile, Value, cover, kernel
+from torchqc_kernels.launch import Index, Real, Tile, Value, cover, inlined, kernel
 
 _PI = tl.constexpr(math.pi)
 
 
-@triton.jit
+@inlined
 def _choose(n: Value, k: Value) -> Value:
     """C(n, k) for n up to 3."""
     return tl.where(k > n, 0, tl.where((k == 0) | (k == n), 1, n))
 
 
-@triton.jit
+@inlined
 def _along(i: Value, j: Value, a: Value, b: Value, at_a: Value, at_b: Value) -> Value:
     """S with three derivatives by A, and ⟨x⟩ with one."""
     inverse = 1 / (a + b)

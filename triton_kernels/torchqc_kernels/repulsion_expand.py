@@ -1,4 +1,4 @@
-"""From Hermite space to the bras: (bra|ket) = Σ E[bra, b, h] V[ket, h, b], or its derivative as one atom moves.
+"""From Hermite space to the bras: (bra|ket) = Σ E[bra, b, h] V[ket, h, b], or its slope as one atom moves.
 
 Only the bra follows the atom. For a bra on the centres A and B,
 
@@ -17,8 +17,8 @@ from torchqc_kernels.repulsion_terms import FIRST_ATOM, PLACE, SECOND_ATOM, exte
 @kernel(SLOPES=[False, True], KETS=Tile(8, 256), BRAS=Tile(32, 4096))
 def _repulsion_expand(
     potentials: Real, records: Index, hermites: Index, coefficients: Real, geometry: Real, ket_records: Index,
-    raised: Index, out: Real, bras: tl.int64, kets: tl.int64, first: tl.int64, width: tl.int64, cells: tl.int64,
-    columns: tl.int64, pitch: tl.int64, plane: tl.int64, atom: tl.int64,
+    raised: Index, out: Real, bras: tl.int64, kets: tl.int64, first: tl.int64, width: tl.int64,
+    cells: tl.int64, columns: tl.int64, pitch: tl.int64, plane: tl.int64, atom: tl.int64,
     SLOPES: tl.constexpr, KETS: tl.constexpr, BRAS: tl.constexpr,
 ) -> None:  # fmt: skip
     bra = tl.program_id(0) * BRAS + tl.arange(0, BRAS)[None, :]
@@ -52,11 +52,11 @@ def expand(
     potentials: Tensor, bras: tuple[Tensor, Tensor, Tensor, Tensor], first: int, kets: Tensor, raised: Tensor,
     out: Tensor, atom: int | None,
 ) -> None:  # fmt: skip
-    """Write to the places of these kets and bras in out (1, rows, columns), or for an atom (3, rows, columns)."""
+    """Fill the places of these kets and bras in out (1, rows, columns), or for an atom (3, rows, columns)."""
     count, width = len(bras[0]), potentials.shape[2]
     tiles = _repulsion_expand.tiles(KETS=len(kets), BRAS=count)
     _repulsion_expand.run(
-        (cover(count, tiles["BRAS"]), cover(len(kets), tiles["KETS"]), len(out)), potentials, *bras, kets, raised,
-        out, count, len(kets), first, width, potentials[0].numel(), bras[2].shape[1], out.shape[2], out[0].numel(),
-        atom or 0, SLOPES=atom is not None, **tiles,
+        (cover(count, tiles["BRAS"]), cover(len(kets), tiles["KETS"]), len(out)), potentials, *bras, kets,
+        raised, out, count, len(kets), first, width, potentials[0].numel(), bras[2].shape[1], out.shape[2],
+        out[0].numel(), atom or 0, SLOPES=atom is not None, **tiles,
     )  # fmt: skip

@@ -1,7 +1,7 @@
 """The kets folded into Hermite space: V[ket, h, b] = Σ (−1)^|g| E[ket, k, g] R[h + g, k, b].
 
-V is the potential of the ket, and its derivatives, at each bra primitive b. Only the wanted functions of a ket's
-shells are folded. With slopes, three more components hold ∂V by the ket's first centre.
+V is the potential of the ket, and its derivatives, at each bra primitive b. Only the wanted functions of a
+ket's shells are folded. With slopes, three more components hold ∂V by the ket's first centre.
 """
 
 from __future__ import annotations
@@ -15,9 +15,9 @@ from torchqc_kernels.repulsion_terms import extents
 
 @kernel(SLOPES=[False, True], KETS=Tile(1, 32), CELLS=Tile(256, 32768))
 def _repulsion_fold(
-    tensor: Real, records: Index, hermites: Index, coefficients: Real, geometry: Real, sums: Index, raised: Index,
-    signs: Real, out: Real, kets: tl.int64, first: tl.int64, depth: tl.int64, width: tl.int64, cells: tl.int64,
-    sloped: tl.int64, columns: tl.int64, pitch: tl.int64,
+    tensor: Real, records: Index, hermites: Index, coefficients: Real, geometry: Real, sums: Index,
+    raised: Index, signs: Real, out: Real, kets: tl.int64, first: tl.int64, depth: tl.int64, width: tl.int64,
+    cells: tl.int64, sloped: tl.int64, columns: tl.int64, pitch: tl.int64,
     SLOPES: tl.constexpr, KETS: tl.constexpr, CELLS: tl.constexpr,
 ) -> None:  # fmt: skip
     cell = tl.program_id(0) * CELLS + tl.arange(0, CELLS)[None, :]
@@ -42,19 +42,11 @@ def _repulsion_fold(
             plain = tl.load(at + entry * plane, live & (cell < cells), other=0)
             value += weight * plain
             if SLOPES:
-                share, moving = (
-                    weight * tl.load(geometry + 5 * (base + n) + 4, live, other=0),
-                    live & (cell < sloped),
-                )
-                x += sign * tl.load(row + 1, live, other=0) * plain - share * tl.load(
-                    at + up_x, moving, other=0
-                )
-                y += sign * tl.load(row + 2, live, other=0) * plain - share * tl.load(
-                    at + up_y, moving, other=0
-                )
-                z += sign * tl.load(row + 3, live, other=0) * plain - share * tl.load(
-                    at + up_z, moving, other=0
-                )
+                share = weight * tl.load(geometry + 5 * (base + n) + 4, live, other=0)
+                moving, signed = live & (cell < sloped), sign * plain
+                x += tl.load(row + 1, live, other=0) * signed - share * tl.load(at + up_x, moving, other=0)
+                y += tl.load(row + 2, live, other=0) * signed - share * tl.load(at + up_y, moving, other=0)
+                z += tl.load(row + 3, live, other=0) * signed - share * tl.load(at + up_z, moving, other=0)
     target = out + ket * (cells + 3 * sloped) + cell
     tl.store(target, value, (ket < kets) & (cell < cells))
     if SLOPES:
@@ -64,8 +56,8 @@ def _repulsion_fold(
 
 
 def fold(
-    tensor: Tensor, kets: tuple[Tensor, Tensor, Tensor, Tensor], first: int, tables: tuple[Tensor, Tensor, Tensor],
-    entries: int, sloped: int,
+    tensor: Tensor, kets: tuple[Tensor, Tensor, Tensor, Tensor], first: int, tables: tuple[Tensor, Tensor,
+    Tensor], entries: int, sloped: int,
 ) -> Tensor:  # fmt: skip
     """V (kets, entries + 3 sloped, bras): so many Hermite indices of the value, and of each slope.
 
@@ -76,8 +68,8 @@ def fold(
     tiles = _repulsion_fold.tiles(KETS=count, CELLS=entries * width)
     out = tensor.new_empty(count, entries + 3 * sloped, width)
     _repulsion_fold.run(
-        (cover(entries * width, tiles["CELLS"]), cover(count, tiles["KETS"])), tensor, *kets, *tables, out, count,
-        first, depth, width, entries * width, sloped * width, kets[2].shape[1], tables[0].shape[1],
+        (cover(entries * width, tiles["CELLS"]), cover(count, tiles["KETS"])), tensor, *kets, *tables, out,
+        count, first, depth, width, entries * width, sloped * width, kets[2].shape[1], tables[0].shape[1],
         SLOPES=sloped > 0, **tiles,
     )  # fmt: skip
     return out

@@ -1,7 +1,7 @@
 """The fused derivative contraction, Σ Γ[s, ket, bra] ∂(bra|ket), from the kets' potentials.
 
-A tile of derivative integrals is made in registers, met by every seed, and dropped. Three derivatives along an
-axis give all four centres: by the bra's first centre, by the whole bra, and by the ket's first centre.
+A tile of derivative integrals is made in registers, met by every seed, and dropped. Three derivatives along
+an axis give all four centres: by the bra's first centre, by the whole bra, and by the ket's first centre.
 """
 
 from __future__ import annotations
@@ -16,9 +16,9 @@ from torchqc_kernels.repulsion_terms import PLACE, extents, field
 @kernel(KETS=Tile(16, 256), BRAS=Tile(32, 4096))
 def _repulsion_gradient(
     potentials: Real, records: Index, hermites: Index, coefficients: Real, geometry: Real, ket_records: Index,
-    raised: Index, cotangent: Real, by_bra: Real, by_ket: Real, bras: tl.int64, kets: tl.int64, first: tl.int64,
-    width: tl.int64, entries: tl.int64, sloped: tl.int64, seeds: tl.int64, pitch: tl.int64, plane: tl.int64,
-    KETS: tl.constexpr, BRAS: tl.constexpr,
+    raised: Index, cotangent: Real, by_bra: Real, by_ket: Real, bras: tl.int64, kets: tl.int64,
+    first: tl.int64, width: tl.int64, entries: tl.int64, sloped: tl.int64, seeds: tl.int64, pitch: tl.int64,
+    plane: tl.int64, KETS: tl.constexpr, BRAS: tl.constexpr,
 ) -> None:  # fmt: skip
     across = tl.program_id(0) * BRAS + tl.arange(0, BRAS)
     down = tl.program_id(1) * KETS + tl.arange(0, KETS)

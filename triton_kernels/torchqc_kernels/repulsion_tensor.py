@@ -10,18 +10,17 @@ from __future__ import annotations
 
 import math
 
-import triton
 import triton.language as tl
 from torch import Tensor
 
-from torchqc_kernels.launch import Index, Real, Tile, Value, cover, kernel
+from torchqc_kernels.launch import Index, Real, Tile, Value, cover, inlined, kernel
 
 # The table holds F_n at NODES points in each unit of the argument up to FAR, for TAYLOR orders beyond need.
 FAR, NODES, TAYLOR = tl.constexpr(128), tl.constexpr(8), tl.constexpr(7)
 _FOUR_BY_PI = tl.constexpr(4 / math.pi)
 
 
-@triton.jit
+@inlined
 def boys(table: Real, order: Value, x: Value) -> Value:
     """F_order(x) for x up to FAR, by a Taylor series about the nearest node."""
     node = (x * NODES + 0.5).to(tl.int32)
@@ -86,7 +85,7 @@ def hermite_coulomb(
         bras.new_empty(entries, len(kets), len(bras)),
     )
     _repulsion_tensor.run(
-        (cover(lanes, tiles["LANES"]),), bras, kets, table, recurrence, out, order, len(bras), lanes, softening,
-        **tiles,
+        (cover(lanes, tiles["LANES"]),), bras, kets, table, recurrence, out, order, len(bras), lanes,
+        softening, **tiles,
     )  # fmt: skip
     return out

@@ -1,16 +1,15 @@
 """How the repulsion kernels read charge distributions, Σ E Λ over primitives and Hermite terms.
 
 A distribution's record is a row of `FIELDS` integers. Its terms have their Hermite indices in `hermites` from
-FIRST_TERM on. For its primitive n, term t has the row FIRST_ROW + n STRIDE + t of `coefficients`, which holds E
-and perhaps ∂E/∂X, and the primitive has the row FIRST_PRIMITIVE + n of the geometry.
+FIRST_TERM on. For its primitive n, term t has the row FIRST_ROW + n STRIDE + t of `coefficients`, which
+holds E and perhaps ∂E/∂X, and the primitive has the row FIRST_PRIMITIVE + n of the geometry.
 """
 
 from __future__ import annotations
 
-import triton
 import triton.language as tl
 
-from torchqc_kernels.launch import Index, Value
+from torchqc_kernels.launch import Index, Value, inlined
 
 FIELDS = tl.constexpr(9)
 FIRST_TERM, TERMS, FIRST_ROW, STRIDE, PRIMITIVES, FIRST_PRIMITIVE, PLACE, FIRST_ATOM, SECOND_ATOM = map(
@@ -18,13 +17,13 @@ FIRST_TERM, TERMS, FIRST_ROW, STRIDE, PRIMITIVES, FIRST_PRIMITIVE, PLACE, FIRST_
 )
 
 
-@triton.jit
+@inlined
 def field(records: Index, number: Value, count: Value, FIELD: tl.constexpr) -> Value:
     """Zero beyond the last record, which then has no terms."""
     return tl.load(records + number * FIELDS + FIELD, number < count, other=0)
 
 
-@triton.jit
+@inlined
 def extents(records: Index, number: Value, count: Value) -> Value:
     return (
         field(records, number, count, FIRST_TERM), field(records, number, count, TERMS),

@@ -1,4 +1,4 @@
-"""The cell functions of Stratmann, Scuseria and Frisch on a tile of points, for the two kernels that use them.
+"""The cell functions of Stratmann, Scuseria and Frisch on a tile of points, for weights and response.
 
     P_A = Π_B s(μ_AB),    μ_AB = (|r − R_A| − |r − R_B|) / |R_A − R_B|
 
@@ -7,15 +7,14 @@ Distances are recomputed, so a point needs no memory that grows with the number 
 
 from __future__ import annotations
 
-import triton
 import triton.language as tl
 
-from torchqc_kernels.launch import Real, Value
+from torchqc_kernels.launch import Real, Value, inlined
 
 EDGE = tl.constexpr(0.64)  # s falls from 1 to 0 as μ goes from −EDGE to EDGE
 
 
-@triton.jit
+@inlined
 def offset(atoms: Real, atom: Value, x: Value, y: Value, z: Value) -> Value:
     """r − R and its length."""
     dx = x - tl.load(atoms + 3 * atom)
@@ -24,7 +23,7 @@ def offset(atoms: Real, atom: Value, x: Value, y: Value, z: Value) -> Value:
     return dx, dy, dz, tl.sqrt(dx * dx + dy * dy + dz * dz)
 
 
-@triton.jit
+@inlined
 def nearest_atom(atoms: Real, natom: Value, x: Value, y: Value, z: Value) -> Value:
     nearest = tl.zeros(x.shape, tl.int64)
     least = offset(atoms, 0, x, y, z)[3]
@@ -35,7 +34,7 @@ def nearest_atom(atoms: Real, natom: Value, x: Value, y: Value, z: Value) -> Val
     return nearest, least
 
 
-@triton.jit
+@inlined
 def switch(mu: Value) -> Value:
     one = tl.full(mu.shape, 1, tl.float64)
     t = tl.minimum(tl.maximum(mu / EDGE, -one), one)
@@ -43,7 +42,7 @@ def switch(mu: Value) -> Value:
     return rest * rest * (16 + t * (29 + t * (20 + 5 * t))) * (1 / 32)
 
 
-@triton.jit
+@inlined
 def cell(
     atoms: Real,
     inverse: Real,

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import triton
 import triton.language as tl
 from torch import Tensor
 
-from torchqc_kernels.launch import Index, Real, Tile, Value, cover, kernel
+from torchqc_kernels.launch import Index, Real, Tile, Value, cover, inlined, kernel
 from torchqc_kernels.ssf_cells import EDGE, cell, nearest_atom, offset, switch
 
 
-@triton.jit
+@inlined
 def _add(rows: Real, kept: Value, weighted: Value, x: Value, y: Value, z: Value) -> None:
     """Add to an atom's entries, which no other program touches."""
     for axis in tl.static_range(3):
@@ -96,17 +95,7 @@ def response(
     grid = cover(count, tiles["POINTS"]), cover(seeds, tiles["SEEDS"])
     out, drift = points.new_zeros(grid[0], seeds, *atoms.shape), points.new_zeros(count, 3)
     _ssf_response.run(
-        grid,
-        atoms,
-        inverse,
-        points,
-        owners,
-        weighted.contiguous(),
-        out,
-        drift,
-        len(atoms),
-        count,
-        seeds,
+        grid, atoms, inverse, points, owners, weighted.contiguous(), out, drift, len(atoms), count, seeds,
         **tiles,
-    )
+    )  # fmt: skip
     return out.sum(0), drift

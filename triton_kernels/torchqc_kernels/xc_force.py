@@ -7,16 +7,15 @@ The field v is V_xc, or f_xc or g_xc contracted with other densities, so one ker
 
 from __future__ import annotations
 
-import triton
 import triton.language as tl
 from torch import Tensor
 
-from torchqc_kernels.launch import Index, Real, Value, kernel
+from torchqc_kernels.launch import Index, Real, Value, inlined, kernel
 from torchqc_kernels.xc_gather import multiply
 from torchqc_kernels.xc_values import BLOCK, GROUP
 
 
-@triton.jit
+@inlined
 def _second(a: Value, b: Value) -> Value:
     """The component that holds ∂a∂b."""
     return 4 + a + b + ((a > 0) & (b > 0)).to(tl.int32)
@@ -24,8 +23,9 @@ def _second(a: Value, b: Value) -> Value:
 
 @kernel(8, VARIABLES=[1, 4, 5], POINTS=BLOCK)
 def _xc_force(
-    values: Real, present: Index, matrices: Real, fields: Real, choices: Index, out: Real, components: tl.int64,
-    size: tl.int64, first: tl.int64, count: tl.int64, VARIABLES: tl.constexpr, POINTS: tl.constexpr,
+    values: Real, present: Index, matrices: Real, fields: Real, choices: Index, out: Real,
+    components: tl.int64, size: tl.int64, first: tl.int64, count: tl.int64, VARIABLES: tl.constexpr,
+    POINTS: tl.constexpr,
 ) -> None:  # fmt: skip
     block, group, task = tl.program_id(0), tl.program_id(1), tl.program_id(2)
     present += block * (size // GROUP)

@@ -7,15 +7,14 @@ The product D φ stays in registers.
 
 from __future__ import annotations
 
-import triton
 import triton.language as tl
 from torch import Tensor
 
-from torchqc_kernels.launch import Index, Value, Working, kernel
+from torchqc_kernels.launch import Index, Value, Working, inlined, kernel
 from torchqc_kernels.xc_values import BLOCK, GROUP
 
 
-@triton.jit
+@inlined
 def multiply(rows: Working, values: Working, present: Index, size: Value, POINTS: tl.constexpr) -> Value:
     """A group of a matrix's rows, given by their starts (GROUP, 1), times one component on a block."""
     n = tl.arange(0, GROUP)

@@ -1,7 +1,8 @@
 """Basis functions φ = Y(x, y, z) R(r²) and their derivatives on blocks of points.
 
 Values have the shape (blocks, components, functions, points), with the components 1, x, y, z, xx, xy, xz, yy,
-yz, zz. Functions come in groups of `GROUP`. Only the groups that are `present` on a block are written or read.
+yz, zz. Functions come in groups of `GROUP`. Only the groups that are `present` on a block are written or
+read.
 """
 
 from __future__ import annotations
@@ -9,11 +10,10 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import torch
-import triton
 import triton.language as tl
 from torch import Tensor
 
-from torchqc_kernels.launch import Index, Real, Tile, Value, Working, kernel
+from torchqc_kernels.launch import Index, Real, Tile, Value, Working, inlined, kernel
 
 GROUP = tl.constexpr(16)
 BLOCK = Tile(128, 2048)  # points
@@ -33,7 +33,7 @@ class Functions(NamedTuple):
     powers: Tensor
 
 
-@triton.jit
+@inlined
 def _monomial(x: Value, power: Value, highest: Value) -> Value:
     """xⁿ and its first two derivatives."""
     value = tl.full(x.shape, 1, x.dtype)
@@ -48,8 +48,8 @@ def _monomial(x: Value, power: Value, highest: Value) -> Value:
 
 @kernel(COMPONENTS=[1, 4, 10], ROWS=Tile(1, 16), POINTS=BLOCK)
 def _xc_values(
-    centres: Real, counts: Index, primitives: Real, factors: Real, powers: Index, points: Real, present: Index,
-    out: Working, size: tl.int64, depth: tl.int64, terms: tl.int64,
+    centres: Real, counts: Index, primitives: Real, factors: Real, powers: Index, points: Real,
+    present: Index, out: Working, size: tl.int64, depth: tl.int64, terms: tl.int64,
     COMPONENTS: tl.constexpr, ROWS: tl.constexpr, POINTS: tl.constexpr,
 ) -> None:  # fmt: skip
     block = tl.program_id(0).to(tl.int64)
@@ -117,7 +117,7 @@ def evaluate(
     tiles = _xc_values.tiles(ROWS=size, POINTS=width)
     out = points.new_empty(blocks, components, size, width, dtype=dtype)
     _xc_values.run(
-        (blocks, size // tiles["ROWS"]), *functions, points, present, out, size, functions.primitives.shape[1],
-        functions.factors.shape[1], COMPONENTS=components, **tiles,
+        (blocks, size // tiles["ROWS"]), *functions, points, present, out, size,
+        functions.primitives.shape[1], functions.factors.shape[1], COMPONENTS=components, **tiles,
     )  # fmt: skip
     return out
