@@ -1,7 +1,14 @@
+import os
 from functools import cache
 
 import pytest
+import torch
 from helpers import AMMONIA, molecule, tight_model
+
+from torchqc import hardware
+
+if not torch.cuda.is_available():
+    os.environ["TRITON_INTERPRET"] = "1"  # read when the kernels are imported
 
 
 @pytest.fixture(scope="session")
@@ -19,3 +26,24 @@ def solved():
         return model, model()
 
     return solve
+
+
+@pytest.fixture
+def device():
+    """Where kernels run: on a card, or else in the interpreter, with NaN in every empty tensor."""
+    if torch.cuda.is_available():
+        yield hardware.check_device("cuda")
+        return
+    torch.use_deterministic_algorithms(True)
+    yield torch.device("cpu")
+    torch.use_deterministic_algorithms(False)
+
+
+@pytest.fixture
+def kernels(device, monkeypatch):
+    """The backend of that device. The interpreter checks every load and store."""
+    if device.type == "cpu":
+        import interpreter
+
+        interpreter.guard(monkeypatch)
+    return hardware.kernel_backend(device)

@@ -84,7 +84,7 @@ def slope(function, step=1e-3):
 
 
 def array(value):
-    return value.detach().numpy() if isinstance(value, torch.Tensor) else np.asarray(value)
+    return value.detach().cpu().numpy() if isinstance(value, torch.Tensor) else np.asarray(value)
 
 
 def assert_close(found, expected, atol):
@@ -93,6 +93,10 @@ def assert_close(found, expected, atol):
     assert found.shape == expected.shape
     assert abs(expected).max() > 10 * atol, "the comparison is empty"
     assert_allclose(found, expected, rtol=0, atol=atol, equal_nan=False)
+
+
+def assert_relative(found, expected, share):
+    assert_close(found, expected, share * abs(array(expected)).max())
 
 
 def sign_matrix(found, expected):
