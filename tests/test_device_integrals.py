@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import logging
-from decimal import Decimal, localcontext
 from functools import partial, reduce
-from itertools import pairwise
+from itertools import pairwise, product
 
+import mpmath
 import numpy as np
 import pytest
 import torch
@@ -67,10 +67,19 @@ def diatomic(functions, offset, cartesian):
     return Basis.build(["He", "Be"], positions, dict(zip(["He", "Be"], functions, strict=True)), cartesian)
 
 
+def jostled(values, shift):
+    return values * (1 + np.sign(shift) * np.finfo(float).eps * (1 + int(shift) % 3))
+
+
 def libcint(name, bases, omega=0.0, cartesian=None, shift=0.0):
-    """The integrals over one function of each basis, as (components, …). A shift changes only rounding."""
-    moles = [basis.moved(basis.positions + shift).mole for basis in bases]
+    """The integrals over one function of each basis, as (components, …).
+
+    A shift changes only rounding: it moves the molecule, and the last bits of its distances and exponents.
+    """
+    moles = [basis.moved(jostled(basis.positions, shift) + shift).mole for basis in bases]
     mole, starts = reduce(gto.conc_mol, moles), np.cumsum([0] + [own.nbas for own in moles])
+    exponents = np.unique(np.hstack([first + np.arange(count) for count, first in mole._bas[:, [2, 5]]]))
+    mole._env[exponents] = jostled(mole._env[exponents], shift)
     name += "_cart" if cartesian or bases[0].cartesian else "_sph"
     with mole.with_range_coulomb(omega), mole.with_integral_screen(1e-300):
         values = mole.intor(name, shls_slice=np.ravel(list(pairwise(starts))))
@@ -88,25 +97,29 @@ def reference(compute, bases):
     """libcint's values, and the error allowed in each: 1e-11 of its block, or libcint's own rounding.
 
     A block's size is that of its Cartesian form, because spherical blocks vanish by symmetry. For a product
-    of a very tight and a very diffuse shell, libcint's result changes by more than 1e-11 of the block when
-    the molecule is shifted, and so cannot be matched more closely than that.
+    of a very tight and a very diffuse shell, libcint's result changes by more than 1e-11 of the block under
+    a shift, and so cannot be matched more closely than that.
     """
     expected, size = compute(), block_maxima(compute(cartesian=True), bases, True)
-    changes = [compute(shift=shift) - expected for shift in (0.0137, -1.713, 9.37)]
+    changes = [compute(shift=shift) - expected for shift in (0.0137, -1.713, -18.9, 17.37)]
     rounding = 10 * block_maxima(np.vstack(changes), bases, None)
     return expected, np.maximum(1e-11 * np.maximum(size, NOTHING), rounding)
 
 
 def assert_within(found, expected, allowed):
-    assert (abs(array(found) - expected) <= allowed).all()
-    assert (abs(expected) > 1e9 * allowed).mean() > 0.02, "the comparison is empty"
+    found = array(found).reshape(expected.shape)
+    excess = abs(found - expected) / allowed
+    worst = np.unravel_index(excess.argmax(), excess.shape)
+    if not excess[worst] <= 1:
+        pytest.fail(f"{found[worst]} at {worst} is {excess[worst]:.1e} errors from {expected[worst]}")
+    assert (abs(expected) > 1e9 * allowed).sum() > 20, "the comparison is empty"
 
 
-def moving_pair(name, bases, omega, **options):
-    """The derivative as the first two functions follow atom 0."""
-    values = -libcint(name, bases, omega, **options)
+def moving_pair(name, bases, omega):
+    """The derivative as the first two functions follow atom 0. A block has the derivatives of both."""
+    values, allowed = reference(partial(libcint, name, bases, omega), bases)
     values[:, values.shape[1] // 2 :] = 0
-    return values + values.swapaxes(1, 2)
+    return -values - values.swapaxes(1, 2), np.maximum(allowed, allowed.swapaxes(0, 1))
 
 
 def sample(blocks, each):
@@ -129,13 +142,11 @@ def test_four_centre_integrals_and_their_derivatives_in_torch(case, omega):
     expected, allowed = map(packed, reference(partial(libcint, "int2e", [basis] * 4, omega), [basis] * 4))
     assert_within(integrals.rows(every, every), expected, allowed)
     assert_within(integrals.diagonal(), expected[0].diagonal(), allowed.diagonal())
-    slopes, allowed = map(
-        packed, reference(partial(moving_pair, "int2e_ip1", [basis] * 4, omega), [basis] * 4)
-    )
+    slopes, allowed = map(packed, moving_pair("int2e_ip1", [basis] * 4, omega))
     assert_within(integrals.slopes(every, every, 0).mT, slopes, allowed)
 
     # Each block weighs the more the smaller it is, so that none hides behind another.
-    weights = np.random.default_rng(0).normal(size=allowed.shape) / (allowed + allowed.T)
+    weights = np.random.default_rng(0).normal(size=allowed.shape) / np.maximum(allowed, allowed.T)
     found = integrals.contract_derivatives(every, lambda rows: torch.tensor(weights[None, rows]), 1, 200)
     on_first = np.einsum("xpq,pq->x", slopes, weights + weights.T)
     assert_close(found[0], [on_first, -on_first], len(pairs))
@@ -156,18 +167,15 @@ def test_three_and_two_centre_integrals_through_g_in_torch(case, omega):
     def integrals(bras, kets):
         return DeviceRepulsion(TORCH_STEPS, CPU, bras, kets, omega)
 
-    for found, compute in (
-        (integrals(products, functions).rows(each, every).T, partial(libcint, "int3c2e", three, omega)),
-        (
-            integrals(products, functions).slopes(each, every, 0).mT,
-            partial(moving_pair, "int3c2e_ip1", three, omega),
-        ),
-        (
-            integrals(functions, products).slopes(every, each, 0),
-            partial(moving_function, "int3c2e_ip2", three),
-        ),
-    ):
-        assert_within(found, *(x[..., pairs.rows, pairs.columns, :] for x in reference(compute, three)))
+    def compare(found, expected):
+        assert_within(found, *(x[..., pairs.rows, pairs.columns, :] for x in expected))
+
+    by_pairs, by_functions = integrals(products, functions), integrals(functions, products)
+    compare(by_pairs.rows(each, every).T, reference(partial(libcint, "int3c2e", three, omega), three))
+    compare(by_pairs.slopes(each, every, 0).mT, moving_pair("int3c2e_ip1", three, omega))
+    compare(
+        by_functions.slopes(every, each, 0), reference(partial(moving_function, "int3c2e_ip2", three), three)
+    )
     metric, two = integrals(functions, functions), [auxiliary] * 2
     assert_within(metric.rows(each, each), *reference(partial(libcint, "int2c2e", two, omega), two))
     assert_within(metric.slopes(each, each, 0), *reference(partial(moving_function, "int2c2e_ip2", two), two))
@@ -244,7 +252,7 @@ def test_overlap_kinetic_and_dipole_integrals_and_their_derivatives(engine, case
 
     def dipole(name, **options):
         """About the origin, which is shifted too."""
-        plain = libcint({"int1e_r": "int1e_ovlp", "int1e_irp": "int1e_ovlpip"}[name], [basis] * 2, **options)
+        plain = libcint("int1e_ovlp" if name == "int1e_r" else "int1e_ipovlp", [basis] * 2, **options).mT
         return libcint(name, [basis] * 2, **options) - options.get("shift", 0) * np.vstack([plain] * 3)
 
     for found, compute in (
@@ -268,10 +276,10 @@ def test_the_attraction_of_nuclei_and_charges_and_its_derivative(engine, case):
     sites, charges = np.vstack([basis.positions, [[0.5, 0.4, -0.9], [40, 3, 5]]]), np.array([2, 4, 0.3, 0.8])
 
     def attraction(cartesian=None, shift=0.0):
-        mole = basis.moved(basis.positions + shift).mole
+        mole = basis.moved(jostled(basis.positions, shift) + shift).mole
         name = "int1e_grids" + ("_cart" if cartesian or basis.cartesian else "_sph")
         with mole.with_integral_screen(1e-300):
-            return -np.tensordot(charges, mole.intor(name, grids=sites + shift), 1)[None]
+            return -np.tensordot(charges, mole.intor(name, grids=jostled(sites, shift) + shift), 1)[None]
 
     assert_within(integrals.attraction(basis, sites, charges), *reference(attraction, [basis] * 2))
     # A seed for each pair of momenta.
@@ -291,15 +299,41 @@ def _boys(table: Real, x: Real, out: Real, order: tl.int64) -> None:
 
 
 def exact_boys(order, x):
-    """By the series e⁻ˣ Σ (2x)ᵏ / ((2n + 1)(2n + 3) … (2n + 2k + 1)), in 40 digits."""
-    with localcontext(prec=40):
-        x, term, total = Decimal(x), 1 / Decimal(2 * order + 1), 0
-        for k in range(1, 400):
-            total, term = total + term, term * 2 * x / (2 * order + 2 * k + 1)
-        return float(total * (-x).exp())
+    return mpmath.hyp1f1(order + 0.5, order + 1.5, -x) / (2 * order + 1)
+
+
+@mpmath.workdps(60)
+def test_where_libcint_loses_digits_sixty_of_them_decide():
+    """∂(d s|s s) for a diffuse d far from a tight s, by derivatives of (ss|ss). libcint is off by 2e-10."""
+    basis = diatomic(*CASES["far apart"])
+    (near, far), mole = (mpmath.matrix(row) for row in basis.positions), basis.mole
+    tight, ((a, weight),) = (
+        [
+            tuple(map(mpmath.mpf, row))
+            for row in zip(mole.bas_exp(n), mole._libcint_ctr_coeff(n)[:, 0], strict=True)
+        ]
+        for n in (0, 6)
+    )
+
+    def repulsion(far_x, far_y, near_x):
+        first, second = far + mpmath.matrix([far_x, far_y, 0]), near + mpmath.matrix([near_x, 0, 0])
+        total = 0
+        for (b, u), (c, v), (d, w) in product(tight, repeat=3):
+            p, q = a + b, c + d
+            boys = exact_boys(0, p * q / (p + q) * mpmath.norm((a * first + b * second) / p - near) ** 2)
+            decay = mpmath.exp(-a * b / p * mpmath.norm(first - second) ** 2)
+            total += u * v * w * decay * boys / (p * q * mpmath.sqrt(p + q))
+        return total * weight * mpmath.sqrt(15 * mpmath.pi) / (32 * a**2)
+
+    products, pairs = pair_products(basis, 1e-300)
+    found = DeviceRepulsion(TORCH_STEPS, CPU, products, products, 0.0).slopes(
+        pairs.index[[0], 0], pairs.index[[basis.shell_starts[6]], 0], 0
+    )
+    assert_relative(found[0, 0, 0], float(mpmath.diff(repulsion, (0, 0, 0), (1, 1, 1))), 1e-12)
 
 
 @pytest.mark.gpu
+@mpmath.workdps(30)
 def test_the_boys_function_of_every_order(kernels):
     """Through (gg|gg) and a derivative. Halfway between the table's nodes, its series is at its worst."""
     halfway = (np.linspace(0, FAR * NODES - 1, 440).round() + 0.5) / NODES
@@ -310,7 +344,7 @@ def test_the_boys_function_of_every_order(kernels):
         Kernel(_boys, 4, {}, {}),
     )
     for order in range(18):
-        expected, found = [exact_boys(order, value) for value in x], kernels.empty(len(x))
+        expected, found = [float(exact_boys(order, value)) for value in x], kernels.empty(len(x))
         kernel.run((1,), table, arguments, found, order)
         for values in found, counterparts.boys(table, order, arguments):
             np.testing.assert_allclose(array(values), expected, rtol=1e-14)

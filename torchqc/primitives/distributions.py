@@ -241,7 +241,9 @@ def _expand(kind: _Kind, positions: Array, slopes: bool) -> tuple[Array, Array]:
 
     terms = np.stack([component(axis) for axis in range(-1, 3 if slopes else 0)], axis=-1)
     coefficients = (kind.weights * (np.pi / p[:, None]) ** 1.5)[:, :, None, None] * terms[:, None]
-    geometry = np.column_stack([second + (a / p)[:, None] * (first - second), 1 / p, a / p])
+    # From the tighter primitive, since the integrals can hang on P's small distance from it.
+    start, share = np.where((a > b)[:, None], first, second), np.where(a > b, -b, a) / p
+    geometry = np.column_stack([start + share[:, None] * (first - second), 1 / p, a / p])
     return geometry, coefficients.reshape(-1, terms.shape[-1])
 
 
