@@ -1,0 +1,73 @@
+"""A device with a card's rules and no hardware: its tensors wrap CPU tensors, and mix with nothing else.
+
+As on a card, NumPy cannot read them, and autograd runs their backward on another thread. A backend cannot be
+unregistered, so only a process of its own should import this.
+"""
+
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
+from torch.utils._pytree import tree_leaves, tree_map_only
+from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
+
+_setup_privateuseone_for_python_backend("mock")
+DEVICE, CPU = torch.device("mock", 0), torch.device("cpu")
+aten = torch.ops.aten
+_TAKE_HOST_INDICES = {
+    aten.index.Tensor,
+    aten.index_put.default,
+    aten.index_put_.default,
+    aten._index_put_impl_.default,
+}
+
+
+class OnCard(torch.Tensor):
+    __torch_function__ = torch._C._disabled_torch_function_impl
+
+    def __new__(cls, values):
+        self = torch.Tensor._make_wrapper_subclass(
+            cls, values.shape, values.stride(), values.storage_offset(), dtype=values.dtype, device=DEVICE
+        )
+        self.held = values
+        return self
+
+    def __repr__(self):
+        return f"OnCard({self.held})"
+
+    def data_ptr(self):
+        return self.held.data_ptr()
+
+    @classmethod
+    def __torch_dispatch__(cls, function, types, args=(), kwargs=None):
+        return _dispatch(function, args, kwargs or {})
+
+
+torch.Tensor.tolist = lambda self, tolist=torch.Tensor.tolist: tolist(getattr(self, "held", self))
+
+
+class Card(TorchDispatchMode):
+    """Lets factories make tensors on the device."""
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        return _dispatch(function, args, kwargs or {})
+
+
+def _dispatch(function, args, kwargs):
+    # On each thread, so that we see `torch.tensor(…, device=)` move.
+    torch._C._set_only_lift_cpu_tensors(True)
+    given = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
+    reads = any(isinstance(tensor, OnCard) for tensor in given)
+    target = kwargs.get("device") or (DEVICE if reads else CPU)
+    if not reads and target.type != DEVICE.type:
+        return function(*args, **kwargs)
+    checked = [args[0], *args[2:3]] if function in _TAKE_HOST_INDICES else given
+    if (
+        reads
+        and function is not aten.copy_.default
+        and not all(isinstance(x, OnCard) or x.ndim == 0 for x in checked)
+    ):
+        raise RuntimeError(f"{function} got tensors on two devices")
+    plain_args, plain_kwargs = tree_map_only(OnCard, lambda tensor: tensor.held, (args, kwargs))
+    result = function(*plain_args, **plain_kwargs | ({"device": CPU} if "device" in kwargs else {}))
+    if target.type != DEVICE.type or (function is aten.copy_.default and not isinstance(args[0], OnCard)):
+        return result
+    return return_and_correct_aliasing(function, args, kwargs, tree_map_only(torch.Tensor, OnCard, result))

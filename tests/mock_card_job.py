@@ -1,0 +1,70 @@
+"""Everything that a user can ask of a model, on the mock card and against the CPU. Run it as a script."""
+
+import os
+from functools import cache
+
+os.environ["TRITON_INTERPRET"] = "1"
+
+import torch
+from helpers import CHAIN, HYDROGEN, assert_close, molecule, random
+from mock_card import DEVICE, Card, OnCard
+from torch.utils._python_dispatch import _disable_current_modes
+
+import torchqc
+from torchqc import hardware, ops
+from torchqc.device.backend import DeviceBackend
+from torchqc_kernels.launch import Kernel
+
+SETTINGS = {"grid_level": 0, "conv_tol": 1e-9, "eri": torchqc.Cholesky(1e-11)}
+
+
+def run_unwrapped(kernel, grid, *arguments, run=Kernel.run, **constants):
+    assert kernel._check(arguments, constants) == DEVICE
+    with _disable_current_modes():
+        run(kernel, grid, *(x.held if isinstance(x, OnCard) else x for x in arguments), **constants)
+
+
+def every_result(device):
+    model = torchqc.HHTDA(molecule(CHAIN), "hf", **SETTINGS).to(device)
+    first, on_host = model(), (1.01 * model.mol.positions).requires_grad_()
+    states = model(on_host, previous=first, field=[0, 0, 1e-3], point_charges=([0.3], [[4.0, 1, 0]]))
+    assert states.origins == (0, 1, 2) and states.configurations()
+    yield from (states.energies, *states.derivatives("population"), states.dipoles(), states.overlap(first))
+    yield from (
+        states.transition_dipoles(),
+        states.oscillator_strengths(),
+        states.transition_orbitals(1).weights,
+    )
+    yield torch.autograd.grad(states.energies[1], on_host)[0].to(device)
+
+
+def methods(device):
+    for kind, atoms, xc, options in (
+        (torchqc.HHTDA, (HYDROGEN, "6-31g"), "wb97x", {}),
+        (torchqc.TDDFT, (HYDROGEN, "6-31g"), "bp86", {"spin": "triplet", "nstates": 2}),
+        (torchqc.PPTDA, (CHAIN,), "hf", {"eri": torchqc.DensityFit("sto-3g")}),
+        (torchqc.DoubleHybrid, (CHAIN,), "hf", {"denominators": "laplace", "frozen_core": 1}),
+    ):
+        states = kind(molecule(*atoms), xc, **SETTINGS | options).to(device)()
+        yield from (states.energies, *states.derivatives())
+
+
+def transforms(device):
+    mol = molecule(HYDROGEN, "6-31g")
+    model, positions = torchqc.TDA(mol, "hf", **SETTINGS), mol.positions.to(device)
+    yield torch.func.jacrev(lambda r: model(r).energies)(positions)
+    yield torch.autograd.functional.vhp(lambda r: model(r).energies[1], positions, positions)[1]
+    factor = torchqc.Cholesky(1e-11).factorize(mol, positions)
+    yield ops.fock_derivative(random(mol.nao, mol.nao).to(device), factor)
+
+
+if __name__ == "__main__":
+    Kernel.run, hardware.kernel_backend = run_unwrapped, cache(DeviceBackend)
+    for job in every_result, methods, transforms:
+        os.environ["TORCHQC_BACKEND"] = "cpu"
+        expected = list(job("cpu"))
+        os.environ["TORCHQC_BACKEND"] = "triton"
+        with Card():
+            for found, known in zip(job(DEVICE), expected, strict=True):
+                assert found.device == DEVICE
+                assert_close(found.abs(), known.abs(), 1e-7)  # states have free signs
