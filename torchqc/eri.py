@@ -134,7 +134,8 @@ class Cholesky(Factorization):
     def _size(self, mol: Molecule, basis: Basis, omega: float) -> FactorSize:
         (products, pairs), digits = screened_products(basis, self.tol), -math.log10(self.tol)
         # Both are upper envelopes of measured ranks, from minimal to augmented triple-zeta bases.
-        rank = basis.size * (0.8 + 0.9 * digits + 0.115 * digits**2)
+        # The further functions of Cartesian shells add little, since their products repeat others.
+        rank = (0.7 * basis.spherical_size + 0.3 * basis.size) * (0.8 + 0.9 * digits + 0.115 * digits**2)
         rank = min(rank, 3.5 * basis.natom * omega * digits**2) if omega else rank
         return FactorSize(
             min(math.ceil(rank), len(pairs)), len(pairs), products.coefficient_count, self.dtype.itemsize

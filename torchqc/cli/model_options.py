@@ -42,7 +42,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     model.add_argument("--kernel", help="functional (default for hh-tda) or coulomb (default for pp-tda)")
     model.add_argument("--grid-level", type=int, help="0 to 9 (default: 4)")
     model.add_argument("--conv-tol", type=float, help="residual norm for every solver (default: 1e-6)")
-    model.add_argument("--max-memory", type=float, metavar="MB", help="default: 80 %% of the device's")
+    model.add_argument("--max-memory", type=float, metavar="MB", help="default: most of the device's")
     model.add_argument("--device", default="cpu", help="cpu (default), cuda or cuda:N")
     integrals = parser.add_argument_group("two-electron integrals")
     integrals.add_argument("--eri", help="cholesky (default) or density-fit")

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import torch
 
 from torchqc.device import sizes
-from torchqc.engine.memory import DEFAULT_SHARE, MEGABYTE, Plan
+from torchqc.engine.memory import MEGABYTE, Plan
 from torchqc.primitives.factor import BUILDS, ROWS
 from torchqc.primitives.two_electron import TILE
 from torchqc.primitives.xc import DENSITIES
 
+_DEFAULT_SHARE = 0.9  # the rest is for the driver, the libraries' workspaces and the allocator's gaps
 _PARTIAL_SUMS = 1.25  # a workspace with what its kernels write
 
 
@@ -25,11 +26,10 @@ class DevicePlan(Plan):
         return super().bytes(gradients, couplings) + 8 * _PARTIAL_SUMS * sizes.WORKSPACE
 
     def _default(self) -> tuple[str, float]:
-        """The rest is for the driver, the libraries' workspaces, and the gaps that the allocator leaves."""
         if self.device.type != "cuda":
             return super()._default()
         total = torch.cuda.get_device_properties(self.device).total_memory
-        return "the card's", DEFAULT_SHARE * total / MEGABYTE
+        return f"{100 * _DEFAULT_SHARE:.0f} % of the card's", _DEFAULT_SHARE * total / MEGABYTE
 
     def _kept_halves(self) -> float:
         return 0

@@ -24,7 +24,7 @@ from torchqc.solvers import davidson, recycling
 
 MEGABYTE = 1e6
 _FEW_SEEDS = 6
-DEFAULT_SHARE = 0.8
+_DEFAULT_SHARE = 0.8
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -36,7 +36,7 @@ def default_megabytes() -> float:
             limits.append(int(Path(name).read_text()))
         except (OSError, ValueError):  # no such file, or no limit in it
             continue
-    return DEFAULT_SHARE * min(limits) / MEGABYTE
+    return _DEFAULT_SHARE * min(limits) / MEGABYTE
 
 
 @dataclass(frozen=True)
@@ -73,22 +73,22 @@ class Plan:
 
     def spare(self, gradients: int = 0, couplings: int = 0) -> float:
         """The bytes left over when so many derivatives are taken at once. It raises if they do not fit."""
-        owner, limit = self._default() if self.limit is None else ("", self.limit)
+        origin, limit = self._default() if self.limit is None else ("", self.limit)
         needed = self.bytes(gradients, couplings) / MEGABYTE
         if needed <= limit:
             return (limit - needed) * MEGABYTE
         what, remedy = "the job needs", self._REMEDY
         if self.bytes() / MEGABYTE <= limit:
             what, remedy = "these derivatives need", "ask for fewer states and pairs at a time"
-        default = f" by default 80 % of {owner}," if owner else ""
+        default = f" by default {origin}," if origin else ""
         raise InputError(
             f"{what} about {math.ceil(needed)} MB, but max_memory is{default} {limit:.0f} MB: "
             f"raise it, or {remedy}"
         )
 
     def _default(self) -> tuple[str, float]:
-        """Whose memory sets the default limit, and that limit."""
-        return "this machine's", default_megabytes()
+        """Where the default limit comes from, and that limit."""
+        return f"{100 * _DEFAULT_SHARE:.0f} % of this machine's", default_megabytes()
 
     @property
     def _rank(self) -> int:

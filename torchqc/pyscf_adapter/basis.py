@@ -103,6 +103,10 @@ class Basis:
         return int(self.shell_starts[-1])
 
     @property
+    def spherical_size(self) -> int:
+        return int(self.mole.nao_nr(cart=False))
+
+    @property
     def natom(self) -> int:
         return int(self.mole.natm)
 
