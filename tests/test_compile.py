@@ -1,0 +1,77 @@
+"""Compiling the kernels with no card. Each test has its own process, since this one may be interpreting."""
+
+import json
+import os
+import subprocess
+import sys
+
+import pytest
+from helpers import ROOT
+
+from torchqc_kernels import KERNELS
+
+pytestmark = pytest.mark.slow
+
+SHARED_ON_SM_89 = 99 * 1024
+VARIANTS = sum(len(list(kernel.variants())) for kernel in KERNELS.values())
+
+REPORT = r"""
+import json, re, sys, torch
+from torchqc_kernels.ahead_of_time import compile_all
+for found in compile_all(int(sys.argv[1])):
+    print(json.dumps({
+        "name": f"{found.kernel} {found.variant}", "registers": found.registers, "spilled": found.spilled,
+        "shared": found.shared, "double": torch.float32 not in found.variant.dtypes.values(),
+        "types": sorted(set(re.findall(r"(?:\b|x)(f32|tf32|f64)\b", found.ir))),
+        "atomic": "atomic" in found.ir,
+    }))
+"""
+
+# A launch differs from a warm-up only in its last step, which needs the card.
+LAUNCHES = """
+import json, triton
+from torchqc_kernels import KERNELS
+from torchqc_kernels.ahead_of_time import targeting
+import torch
+
+hits = []
+triton.knobs.compilation.listener = lambda **event: hits.append(event["cache_hit"])
+with targeting(89):
+    for kernel in KERNELS.values():
+        run = kernel.jit.run
+        kernel.jit.run = lambda *given, warmup, run=run, **named: run(*given, warmup=True, **named)
+        for variant in kernel.variants():
+            dtypes = {"Real": torch.float64, "Index": torch.int64, **variant.dtypes}
+            for size in 0, 1, 16, 17, 2**33:
+                values = [
+                    torch.empty(20, dtype=dtypes[kind])[size % 5 :] if kind in dtypes else size
+                    for kind in kernel._kinds.values()
+                ]
+                tiles = kernel.tiles(**dict.fromkeys(kernel.tiles(), size))
+                kernel.run((1,), *values, **variant.flags, **tiles)
+print(json.dumps(hits))
+"""
+
+
+def output(cache, *arguments):
+    environment = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
+    environment["TRITON_CACHE_DIR"] = str(cache)
+    return subprocess.check_output([sys.executable, *arguments], cwd=ROOT, env=environment, text=True)
+
+
+@pytest.mark.parametrize("capability", [80, 89, 90])
+def test_every_variant_compiles_and_fits(capability, tmp_path):
+    variants = [json.loads(line) for line in output(tmp_path, "-c", REPORT, str(capability)).splitlines()]
+    assert len(variants) == VARIANTS
+    for found in variants:
+        assert found["registers"] > 0 and found["spilled"] == 0, found
+        assert found["shared"] <= SHARED_ON_SM_89 and not found["atomic"], found
+        assert found["types"] == ["f64"] if found["double"] else "f32" in found["types"], found
+        assert "tf32" not in found["types"], found
+
+
+def test_the_command_fills_the_cache_and_no_size_compiles_again(tmp_path):
+    heading, *rows = output(tmp_path, "-m", "torchqc", "kernels", "compile", "--arch", "sm_89").splitlines()
+    assert heading.split()[-3:] == ["registers", "spilled/B", "shared/B"]
+    assert len(rows) == VARIANTS and {row.split()[0] for row in rows} == set(KERNELS)
+    assert json.loads(output(tmp_path, "-c", LAUNCHES)) == [True] * VARIANTS
