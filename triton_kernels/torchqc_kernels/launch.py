@@ -117,7 +117,8 @@ class Kernel:
 
     @property
     def _options(self) -> dict[str, int]:
-        return {"num_warps": self._warps, "num_stages": 1, "enable_fp_fusion": True}
+        # Without `maxnreg`, the assembler spills a few values to reach a rounder number of registers.
+        return {"num_warps": self._warps, "num_stages": 1, "enable_fp_fusion": True, "maxnreg": 255}
 
     @staticmethod
     def _value(kind: str, value: Any) -> Any:

@@ -16,7 +16,7 @@ from torchqc_kernels.xc_values import BLOCK, GROUP
 SPLITS = 4
 
 
-@kernel(2, VARIABLES=[1, 4, 5], POINTS=Tile(32, BLOCK.interpreted))
+@kernel(VARIABLES=[1, 4, 5], POINTS=Tile(32, BLOCK.interpreted))
 def _xc_scatter(
     values: Working, present: Index, fields: Working, out: Working, blocks: tl.int64, components: tl.int64,
     size: tl.int64, width: tl.int64, first: tl.int64, count: tl.int64,
