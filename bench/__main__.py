@@ -1,4 +1,4 @@
-"""Run the benchmarks one after another, and write each figure into its row of docs/performance.md."""
+"""Run the benchmarks one after another, and write each figure into its row in the docs."""
 
 import argparse
 import os
@@ -6,12 +6,17 @@ import platform
 from importlib.metadata import version
 from pathlib import Path
 
-from bench.tables import BENCHMARKS
+import torch
 
-_PAGE = Path(__file__).resolve().parent.parent / "docs" / "performance.md"
+from bench.measure import DEVICE_VARIABLE
+from bench.tables import BENCHMARKS, HOST_ONLY, UNTIMED
+from torchqc import InputError
+from torchqc.hardware import check_device
+
+_PAGES = [Path(__file__).resolve().parent.parent / "docs" / name for name in ("performance.md", "gpu.md")]
 
 
-def _machine() -> list[tuple[str, str]]:
+def _machine(device: torch.device) -> list[tuple[str, str]]:
     details = Path("/proc/cpuinfo")
     lines = details.read_text().splitlines() if details.exists() else []
     name = next(
@@ -19,22 +24,30 @@ def _machine() -> list[tuple[str, str]]:
     )
     memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2**30
     packages = ", ".join(f"{package} {version(package)}" for package in ("torch", "pyscf", "numpy", "numba"))
+    card = f", and {torch.cuda.get_device_name(device)}" if device.type == "cuda" else ""
     return [
-        ("hardware", f"{os.cpu_count()} cores of {name}, {memory:.0f} GiB"),
+        ("hardware", f"{os.cpu_count()} cores of {name}, {memory:.0f} GiB{card}"),
         ("versions", f"Python {platform.python_version()}, {packages}"),
     ]
 
 
-def _record(cells: tuple[str, ...], page: Path | None) -> None:
+def _record(cells: tuple[str, ...], write: bool) -> None:
     row = f"| {' | '.join(cells)} |"
     print(row, flush=True)
-    if page is not None:
-        lines = page.read_text(encoding="utf-8").splitlines()
-        own = [line.startswith(f"| {cells[0]} |") for line in lines]
-        if sum(own) != 1:
-            raise SystemExit(f"{page} must have exactly one row called {cells[0]!r}")
-        lines[own.index(True)] = row
-        page.write_text("\n".join(lines) + "\n", encoding="utf-8")
+    if not write:
+        return
+    pages = {page: page.read_text(encoding="utf-8").splitlines() for page in _PAGES}
+    own = [
+        (page, n)
+        for page in pages
+        for n, line in enumerate(pages[page])
+        if line.startswith(f"| {cells[0]} |")
+    ]
+    if len(own) != 1:
+        raise SystemExit(f"the docs must have exactly one row called {cells[0]!r}")
+    page, number = own[0]
+    pages[page][number] = row
+    page.write_text("\n".join(pages[page]) + "\n", encoding="utf-8")
 
 
 def main() -> None:
@@ -42,16 +55,27 @@ def main() -> None:
     parser.add_argument(
         "names", nargs="*", metavar="NAME", help=f"any of {', '.join(BENCHMARKS)} (default: all)"
     )
-    parser.add_argument("--print-only", action="store_true", help="leave the page as it is")
+    parser.add_argument("--print-only", action="store_true", help="leave the docs as they are")
+    parser.add_argument(
+        "--device", default="cpu", help="cpu, cuda or cuda:N; a card's figures are only printed"
+    )
     options = parser.parse_args()
     if unknown := set(options.names) - set(BENCHMARKS):
         parser.error(f"no benchmark is called {unknown.pop()!r}")
-    page = None if options.print_only else _PAGE
-    for row in _machine():
-        _record(row, page)
-    for name in options.names or BENCHMARKS:
+    try:
+        device = check_device(options.device)
+    except InputError as error:
+        parser.error(str(error))
+    os.environ[DEVICE_VARIABLE], on_host = str(device), device.type == "cpu"
+    names = options.names or [name for name in BENCHMARKS if on_host or name not in HOST_ONLY]
+    if not on_host and (refused := set(names) & HOST_ONLY):
+        parser.error(f"{refused.pop()} runs only on the CPU")
+    write = on_host and not options.print_only
+    for row in _machine(device):
+        _record(row, write and not set(names) <= UNTIMED)
+    for name in names:
         for cells in BENCHMARKS[name]():
-            _record(cells, page)
+            _record(cells, write)
 
 
 main()

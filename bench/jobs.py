@@ -8,8 +8,9 @@ from ase import Atoms
 
 import torchqc
 from bench import geometries
-from bench.measure import Figures, peak_gigabytes, seconds, timed
+from bench.measure import DEVICE, Figures, peak_gigabytes, seconds, timed
 from torchqc import ops
+from torchqc.arrays import to_host
 
 
 def molecule(atoms: Atoms) -> torchqc.Molecule:
@@ -22,21 +23,22 @@ def _source(fitted: bool) -> torchqc.Cholesky | torchqc.DensityFit:
 
 def hh_tda(fitted: bool) -> Figures:
     return timed(
-        lambda atoms: torchqc.HHTDA(molecule(atoms), eri=_source(fitted))().derivatives(),
+        lambda atoms: torchqc.HHTDA(molecule(atoms), eri=_source(fitted)).to(DEVICE)().derivatives(),
         geometries.pyridine(),
     )
 
 
 def tda_gradient(xc: str, nstates: int) -> Figures:
     return timed(
-        lambda atoms: torchqc.TDA(molecule(atoms), xc, nstates=nstates)().gradients([1]),
+        lambda atoms: torchqc.TDA(molecule(atoms), xc, nstates=nstates).to(DEVICE)().gradients([1]),
         geometries.pyridine(),
     )
 
 
 def double_hybrid_gradient() -> Figures:
     return timed(
-        lambda atoms: torchqc.DoubleHybrid(molecule(atoms), nstates=2)().gradients([1]), geometries.pyridine()
+        lambda atoms: torchqc.DoubleHybrid(molecule(atoms), nstates=2).to(DEVICE)().gradients([1]),
+        geometries.pyridine(),
     )
 
 
@@ -44,7 +46,7 @@ def two_states(method: str, first: int, geometry: str, *arguments: int) -> Figur
     """Two neighbouring states' gradients and their coupling, and the memory that was planned for them."""
 
     def model(atoms: Atoms) -> torchqc.Model:
-        return getattr(torchqc, method)(molecule(atoms), nstates=first + 2)
+        return getattr(torchqc, method)(molecule(atoms), nstates=first + 2).to(DEVICE)
 
     atoms, pair = getattr(geometries, geometry)(*arguments), (first, first + 1)
     figures, own = (
@@ -58,12 +60,15 @@ def two_states(method: str, first: int, geometry: str, *arguments: int) -> Figur
 def coulomb_exchange(fitted: bool, path: str) -> Figures:
     """One build at the converged Hartree–Fock density. The orbitals and the matrices go into the file."""
     mol = molecule(geometries.adenine_thymine())
-    orbitals = torchqc.KS(mol, "hf", eri=_source(fitted))()._calculation.orbitals[:, : mol.nelectron // 2]
+    positions = mol.positions.to(DEVICE)
+    orbitals = torchqc.KS(mol, "hf", eri=_source(fitted))(positions)._calculation.orbitals[
+        :, : mol.nelectron // 2
+    ]
     # A new factor, which has kept nothing from the SCF.
-    density, factor = 2 * orbitals @ orbitals.T, _source(fitted).factorize(mol)
+    density, factor = 2 * orbitals @ orbitals.T, _source(fitted).factorize(mol, positions)
     found: list[list[torch.Tensor]] = []
     time = seconds(lambda: found.append([ops.coulomb(density, factor), ops.exchange(density, factor)]), 3)
-    np.savez(path, orbitals=orbitals.numpy(), matrices=torch.stack(found[-1]).numpy())
+    np.savez(path, orbitals=to_host(orbitals), matrices=to_host(torch.stack(found[-1])))
     return {"seconds": time}
 
 
@@ -73,10 +78,11 @@ def ferrocene() -> Figures:
     frame = torch.linalg.inv(torch.linalg.cholesky(ops.overlap(mol, mol.positions))).T
     vectors = torch.linalg.eigh(frame.T @ ops.core_hamiltonian(mol, mol.positions) @ frame)[1]
     orbitals, factors = frame @ vectors[:, : mol.nelectron // 2], []
-    density = 2 * orbitals @ orbitals.T
+    density, positions = (2 * orbitals @ orbitals.T).to(DEVICE), mol.positions.to(DEVICE)
+    torchqc.Cholesky().factorize(molecule(geometries.water()), positions[:3])  # loads the kernels
     return {
         "functions": mol.nao,
-        "factor": seconds(lambda: factors.append(torchqc.Cholesky().factorize(mol))),
+        "factor": seconds(lambda: factors.append(torchqc.Cholesky().factorize(mol, positions))),
         "seconds": seconds(lambda: (ops.coulomb(density, factors[0]), ops.exchange(density, factors[0]))),
         "gigabytes": peak_gigabytes(),
     }
@@ -85,15 +91,16 @@ def ferrocene() -> Figures:
 def dynamics(settled: int) -> Figures:
     """Steps of 0.5 fs on S1 from 300 K. The first, and four from `settled`, are redone cold."""
     atoms, step = geometries.pyridine(), 0.5 * 41.341374
-    torchqc.HHTDA(molecule(geometries.water()))().derivatives()
+    torchqc.HHTDA(molecule(geometries.water())).to(DEVICE)().derivatives()
     model, masses = torchqc.HHTDA(molecule(atoms)), torch.tensor(1822.888486 * atoms.get_masses())[:, None]
     noise = torch.randn(len(atoms), 3, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     positions, velocities = model.mol.positions, noise * (300 * 3.166812e-6 / masses).sqrt()
+    model.to(DEVICE)
     latest: list[tuple[torchqc.States, torch.Tensor]] = []
 
     def solve(positions: torch.Tensor, previous: torchqc.States | None) -> None:
         states = model(positions, previous=previous)
-        latest[:] = [(states, states.derivatives().gradients[1])]
+        latest[:] = [(states, states.derivatives().gradients[1].cpu())]
 
     solve(positions, None)
     (states, gradient), figures = latest[0], {"warm": list[float](), "cold": list[float]()}
@@ -112,7 +119,7 @@ def many_calls() -> Figures:
     """The peak after a hundred warm steps with all derivatives, and after a thousand more."""
     model = torchqc.HHTDA(
         torchqc.Molecule.from_ase(geometries.water(), "sto-3g"), "pbe0", nstates=2, grid_level=0
-    )
+    ).to(DEVICE)
     states, peaks = None, []
     for call in range(1, 1101):
         states = model(model.mol.positions * (1 + 0.05 * np.sin(call / 5)), previous=states)
@@ -124,7 +131,7 @@ def many_calls() -> Figures:
 def integral_errors(method: str) -> Figures:
     """The largest errors in total energies, gaps, gradients and couplings, for each kind of factor."""
     mol = molecule(geometries.acetaldehyde())
-    model = getattr(torchqc, method)(mol, grid_level=1, conv_tol=1e-7, eri=torchqc.Cholesky(1e-10))
+    model = getattr(torchqc, method)(mol, grid_level=1, conv_tol=1e-7, eri=torchqc.Cholesky(1e-10)).to(DEVICE)
     exact, figures = model(), {}
     expected = exact.energies, exact.energies.diff(), *exact.derivatives()
     sources = {"Cholesky": torchqc.Cholesky(), "float32": torchqc.Cholesky(dtype=torch.float32)}

@@ -16,18 +16,36 @@ from bench import geometries
 
 Figures = dict[str, Any]
 
+DEVICE_VARIABLE = "TORCHQC_BENCH_DEVICE"  # how `--device` reaches a job's process
+DEVICE = os.environ.get(DEVICE_VARIABLE, "cpu")
+
+
+def _card() -> Any:
+    """Imported late, because PySCF's jobs run without torch."""
+    return importlib.import_module("torch").cuda
+
+
+def _finished() -> float:
+    """The time when the device has done all that it was given."""
+    if DEVICE != "cpu":
+        _card().synchronize(DEVICE)
+    return time.perf_counter()
+
 
 def seconds(job: Callable[[], object], repeats: int = 1) -> float:
     """The shortest wall time of some runs."""
     times = []
     for _ in range(repeats):
-        start = time.perf_counter()
+        start = _finished()
         job()
-        times.append(time.perf_counter() - start)
+        times.append(_finished() - start)
     return min(times)
 
 
 def peak_gigabytes() -> float:
+    """Of the process, or of what torch has reserved on the card."""
+    if DEVICE != "cpu":
+        return _card().max_memory_reserved(DEVICE) / 1e9
     return (
         resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
     )
@@ -45,7 +63,7 @@ def ours(job: str, *arguments: object) -> Figures:
 
 
 def peer(job: str, *arguments: object) -> Figures:
-    return _run(f"peer_jobs.{job}", arguments, {"OPENBLAS_NUM_THREADS": "1"})
+    return _run(f"peer_jobs.{job}", arguments, {"OPENBLAS_NUM_THREADS": "1", DEVICE_VARIABLE: "cpu"})
 
 
 def _run(job: str, arguments: tuple[object, ...], environment: dict[str, str]) -> Figures:
