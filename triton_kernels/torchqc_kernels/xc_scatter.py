@@ -40,10 +40,13 @@ def _xc_scatter(
                     for c in tl.static_range(1, 4):
                         weighted += tl.load(field + c * count) * tl.load(left + c * step)
                 total += tl.dot(weighted, tl.load(right), input_precision="ieee")
-                if VARIABLES > 4:
-                    for axis in range(1, 4):
-                        sloped = tl.load(field + 4 * count) * 0.25 * tl.load(left + axis * step)
-                        total += tl.dot(sloped, tl.load(right + axis * step), input_precision="ieee")
+            if VARIABLES > 4:  # in a loop of its own, which needs fewer registers
+                for task in range(3 * (width // POINTS)):
+                    g = task // 3 * POINTS + tl.arange(0, POINTS)
+                    field = fields + (m * VARIABLES + 4) * count + (first + block) * width + g[None, :]
+                    slopes = values + (block * components + 1 + task % 3) * step
+                    sloped = tl.load(field) * 0.25 * tl.load(slopes + mu * width + g[None, :])
+                    total += tl.dot(sloped, tl.load(slopes + nu * width + g[:, None]), input_precision="ieee")
     tl.store(out + ((split * tl.num_programs(1) + m) * size + mu) * size + nu, total)
 
 
