@@ -5,6 +5,7 @@ from functools import cache
 
 os.environ["TRITON_INTERPRET"] = "1"
 
+import pytest
 import torch
 from helpers import CHAIN, HYDROGEN, assert_close, molecule, random
 from mock_card import DEVICE, Card, OnCard
@@ -58,8 +59,20 @@ def transforms(device):
     yield ops.fock_derivative(random(mol.nao, mol.nao).to(device), factor)
 
 
+def mixing_devices_is_refused():
+    model = torchqc.TDA(molecule(HYDROGEN, "6-31g"), "hf", **SETTINGS)
+    os.environ["TORCHQC_BACKEND"] = "cpu"
+    on_host = model()
+    os.environ["TORCHQC_BACKEND"] = "triton"
+    with Card():
+        for mix in on_host.overlap, lambda _: model(previous=on_host):
+            with pytest.raises(torchqc.InputError, match="on different devices"):
+                mix(model.to(DEVICE)())
+
+
 if __name__ == "__main__":
     Kernel.run, hardware.kernel_backend = run_unwrapped, cache(DeviceBackend)
+    mixing_devices_is_refused()
     for job in every_result, methods, transforms:
         os.environ["TORCHQC_BACKEND"] = "cpu"
         expected = list(job("cpu"))

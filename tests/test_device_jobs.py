@@ -62,9 +62,10 @@ class Forbidden:
 
 
 @pytest.mark.gpu
-def test_hh_tda_needs_neither_libcint_nor_libxc(through_kernels, monkeypatch):
+def test_hh_tda_needs_neither_libcint_nor_libxc(through_kernels, device, monkeypatch):
     model = torchqc.HHTDA(molecule(CHAIN), "wb97x", **SETTINGS)
     expected = results(model)
+    hardware.backend_for(device)  # a card's first check compares with those libraries
     monkeypatch.setattr(moleintor, "libcgto", Forbidden(moleintor.libcgto))
     monkeypatch.setattr(libxc, "_itrf", Forbidden(libxc._itrf))
     with pytest.raises(RuntimeError, match="was called"):

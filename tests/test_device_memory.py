@@ -1,7 +1,6 @@
 """A card's memory plan, against the tensors that the device path allocates."""
 
 from dataclasses import replace
-from types import SimpleNamespace
 
 import pytest
 import torch
@@ -14,10 +13,12 @@ from bench.rehearsal import Allocations, rehearsal
 SINGLE = torchqc.Cholesky(dtype=torch.float32)
 
 
-def plan_on_a_card(model, monkeypatch, mebibytes):
+def plan_on_a_card(model, monkeypatch, free, cached=0):
+    """The sizes are in MiB."""
     monkeypatch.setenv("TORCHQC_BACKEND", "triton")
-    card = SimpleNamespace(total_memory=mebibytes * 2**20)
-    monkeypatch.setattr(torch.cuda, "get_device_properties", lambda _: card)
+    monkeypatch.setattr(torch.cuda, "mem_get_info", lambda _: (free * 2**20, 8188 * 2**20))
+    monkeypatch.setattr(torch.cuda, "memory_reserved", lambda _: (cached + 50) * 2**20)
+    monkeypatch.setattr(torch.cuda, "memory_allocated", lambda _: 50 * 2**20)
     return replace(model._plan(), device=torch.device("cuda", 0))
 
 
@@ -26,13 +27,20 @@ def plan_on_a_card(model, monkeypatch, mebibytes):
 )
 def test_ferrocene_fits_an_8_gb_card_by_default(monkeypatch, kind, eri):
     mol = torchqc.Molecule.from_ase(geometries.ferrocene(), "def2-tzvp", cartesian=True)
-    plan = plan_on_a_card(kind(mol, "wb97x", eri=eri), monkeypatch, 8188)
+    plan = plan_on_a_card(kind(mol, "wb97x", eri=eri), monkeypatch, 7600)  # a driver keeps the rest
     assert mol.nao == 472 and plan.bytes(3, 3) < 8e9 and plan.spare(3, 3) > 0
 
 
 def test_a_job_too_large_for_the_card_is_refused(water, monkeypatch):
-    with pytest.raises(torchqc.InputError, match="by default 90 % of the card's, 94 MB"):
-        plan_on_a_card(torchqc.HHTDA(water), monkeypatch, 100).spare()
+    with pytest.raises(torchqc.InputError, match="what is free on the card less 300 MB, 119 MB"):
+        plan_on_a_card(torchqc.HHTDA(water), monkeypatch, 100, cached=300).spare()
+
+
+def test_a_job_is_not_charged_twice_for_its_own_memory(water, monkeypatch):
+    plan = plan_on_a_card(torchqc.HHTDA(water), monkeypatch, 4000)
+    before = plan.spare()
+    monkeypatch.setattr(torch.cuda, "mem_get_info", lambda _: (0, 0))
+    assert plan.spare() == before
 
 
 def test_allocations_are_counted_while_they_live():

@@ -83,6 +83,20 @@ def test_coulomb_and_exchange(kernels, factors, single, rough, share):
     assert_alike(kernels, compute, share)
 
 
+@pytest.mark.parametrize("setting", ["tf32", "autocast"])
+def test_settings_for_a_network_do_not_round_exchange(kernels, factors, setting, monkeypatch):
+    def compute(backend, numbers):
+        factor, orbitals = factors(backend).factor, numbers(37, 5)
+        factor.focus(orbitals)
+        factor = factor if backend is HOST else factor.within(0)
+        return [factor.exchange((orbitals @ numbers(5, 37))[None])]
+
+    if setting == "tf32":
+        monkeypatch.setattr(torch.backends, "fp32_precision", "tf32")
+    with torch.autocast(kernels.device.type, enabled=setting == "autocast"):
+        assert_alike(kernels, compute)
+
+
 def test_transforms_of_the_factor(kernels, factors):
     def compute(backend, numbers):
         factor, left, right = factors(backend).factor, numbers(35, 37), numbers(3, 37)

@@ -25,6 +25,7 @@ _SHELLS = {
     "H": [[0, [0.4, 1.0]], [0, [1.3, 1.0]]],
     "He": [[3, [1.1, 1.0]]],
 }
+_FAMILIES = {"LDA": "slater", "GGA": "pbe", "meta-GGA": "tpss"}  # each has its own variants of the kernels
 _DOUBLE, _SINGLE = 1e-8, 1e-4
 
 
@@ -72,14 +73,17 @@ def _results(backend: Backend, basis: Basis) -> Iterator[tuple[str, Data, float]
     yield "Coulomb on a float32 factor", rounded.factor.coulomb(changes), _SINGLE
     yield "exchange on a float32 factor", rounded.factor.exchange(changes), _SINGLE
     yield "exchange in float32", source.within(0).factor.exchange(changes), _SINGLE
+    yield "the same on a float32 factor", rounded.within(0).factor.exchange(changes), _SINGLE
 
-    grid = XCGrid(backend, basis, Functional.named("pbe"), 0, 1e-14)
-    yield "quadrature weights", grid.quadrature.weights, _DOUBLE
-    yield "V_xc", grid.derivative(density, [], "c"), _DOUBLE
     change = density @ changes[:1] @ density  # small wherever the density is
-    yield "f_xc", grid.derivative(density, [change], "cc"), _DOUBLE
-    yield "f_xc in float32", grid.within(density, 0).derivative(density, [change], "cc"), _SINGLE
-    yield "the grid's gradient", grid.gradient([Term(0, "cc", (density, change, change))], 1), _DOUBLE
+    for family, name in _FAMILIES.items():
+        grid = XCGrid(backend, basis, Functional.named(name), 0, 1e-14)
+        rough, term = grid.within(density, 0), Term(0, "cc", (density, change, change))
+        yield f"{family} V_xc", grid.derivative(density, [], "c"), _DOUBLE
+        yield f"{family} f_xc", grid.derivative(density, [change], "cc"), _DOUBLE
+        yield f"{family} f_xc in float32", rough.derivative(density, [change], "cc"), _SINGLE
+        yield f"{family} gradient", grid.gradient([term], 1), _DOUBLE
+    yield "quadrature weights", grid.quadrature.weights, _DOUBLE
 
     factor, decay, slope = random(70, 3, 7), random(3, 7), random(70, 3, 7)
     metric = backend.decayed_metric(factor, slope, decay)

@@ -80,6 +80,14 @@ class DeviceFactor(Factor):
         largest = [self.vectors[:, slab].abs().max().double()[None] for slab in self._slabs]
         return to_host(torch.cat([self.backend.empty(0), *largest])) ** 2
 
+    @property
+    def _in_single(self) -> bool:
+        """Not while the user's settings, meant for a network, would round float32 products further."""
+        kind = self.backend.device.type
+        setting = (torch.backends.cuda if kind == "cuda" else torch.backends.mkldnn).matmul.fp32_precision
+        autocast = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+        return self._rough and setting in ("none", "ieee") and not autocast
+
     def _halves(self, index: int, sides: Sequence[Tensor]) -> list[Tensor]:
         return [self._half(side, self._slabs[index]) for side in sides]
 

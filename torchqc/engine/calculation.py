@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchqc.device.tensors import by_atom
 from torchqc.engine.configurations import Configurations
 from torchqc.engine.following import Snapshot, Start
 from torchqc.engine.hamiltonian import Converged, Inputs
@@ -57,7 +58,7 @@ class Calculation:
         seeds = mixing / gaps + rest + manifold._doubles.correction(pairs, orbitals)
         return seeds * (manifold.energies[ket] - manifold.energies[bra]).detach() if times_gap else seeds
 
-    def check_comparable(self, mol: Molecule, configurations: Configurations) -> None:
+    def check_comparable(self, mol: Molecule, configurations: Configurations, device: torch.device) -> None:
         """Raise unless states of this kind on `mol` can be overlapped with ours."""
         if mol.charge != self.mol.charge or not mol._basis.same_functions(self.mol._basis):
             raise InputError(f"the states belong to different molecules or bases: {self.mol!r} and {mol!r}")
@@ -66,6 +67,8 @@ class Calculation:
             self.configurations.spin,
         ):
             raise InputError("the states come from different methods, or have different spins")
+        if device != self.orbitals.device:
+            raise InputError(f"the states are on different devices: {self.orbitals.device} and {device}")
 
     def overlap(self, other: "Calculation") -> Tensor:
         """⟨Ψ_I|Ψ_J of the other⟩."""
@@ -89,7 +92,7 @@ class Calculation:
         """Each atom's share (natom,) of the reference's Mulliken population."""
         functions = (self.converged.reference.density * self.converged.overlap).detach().sum(1)
         atoms = torch.as_tensor(self.mol._basis.function_atoms, device=functions.device)
-        return functions.new_zeros(self.mol.natom).index_add(0, atoms, functions) / functions.sum()
+        return by_atom(functions, atoms, self.mol.natom) / functions.sum()
 
     def as_start(self) -> Start:
         overlap = self.converged.overlap.detach()

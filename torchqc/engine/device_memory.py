@@ -1,6 +1,7 @@
 """How much of a card's memory a job needs. The host's share, a few tables, is not counted."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 
@@ -10,7 +11,7 @@ from torchqc.primitives.factor import BUILDS, ROWS
 from torchqc.primitives.two_electron import TILE
 from torchqc.primitives.xc import DENSITIES
 
-_DEFAULT_SHARE = 0.9  # the rest is for the driver, the libraries' workspaces and the allocator's gaps
+_RESERVE = 300  # MB, for the libraries' workspaces and the allocator's gaps
 _PARTIAL_SUMS = 1.25  # a workspace with what its kernels write
 
 
@@ -28,8 +29,13 @@ class DevicePlan(Plan):
     def _default(self) -> tuple[str, float]:
         if self.device.type != "cuda":
             return super()._default()
-        total = torch.cuda.get_device_properties(self.device).total_memory
-        return f"{100 * _DEFAULT_SHARE:.0f} % of the card's", _DEFAULT_SHARE * total / MEGABYTE
+        return f"what is free on the card less {_RESERVE} MB", max(self._free / MEGABYTE - _RESERVE, 0)
+
+    @cached_property
+    def _free(self) -> int:
+        """The bytes that were free, or only cached by torch, before the job took any."""
+        cached = torch.cuda.memory_reserved(self.device) - torch.cuda.memory_allocated(self.device)
+        return torch.cuda.mem_get_info(self.device)[0] + cached
 
     def _kept_halves(self) -> float:
         return 0

@@ -170,7 +170,8 @@ class States:
         """⟨Ψ_I|Ψ_J of `other`⟩ (S, S′), for the same molecule and kind of state at another geometry."""
         if not isinstance(other, States):
             raise InputError(f"overlap takes the result of a model, not {type(other).__name__}")
-        self._calculation.check_comparable(other._calculation.mol, other._calculation.configurations)
+        theirs = other._calculation
+        self._calculation.check_comparable(theirs.mol, theirs.configurations, theirs.orbitals.device)
         return other._final(self._final(record(lambda: self._overlap(other)), "overlaps"), "overlaps")
 
     def configurations(self, count: int = 3) -> list[list[analysis.Configuration]]:

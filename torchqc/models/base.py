@@ -27,7 +27,7 @@ class Model(nn.Module):
     `xc` is a libxc name or expression as PySCF spells it, or "hf". `nstates` counts the lowest states of
     the `spin`, so among singlets state 0 is S0. `conv_tol` bounds the residual norm of the SCF, the
     eigensolver and every response solve. `eri` is the source of the two-electron integrals. `max_memory`
-    is in MB, and by default 80 % of the machine's, or 90 % of the card's.
+    is in MB, and by default 80 % of the machine's, or nearly all that is free on the card.
 
     It runs, and returns its results, on the card that it was moved to, or else where the positions are.
     """
@@ -85,7 +85,7 @@ class Model(nn.Module):
         if previous is not None:
             if not isinstance(previous, States):
                 raise InputError(f"previous must be the result of a model, not {type(previous).__name__}")
-            previous._calculation.check_comparable(self.mol, space)
+            previous._calculation.check_comparable(self.mol, space, inputs.positions.device)
 
         def calculate(*values: Tensor) -> Calculation:
             leaves = Inputs(*(value.clone().requires_grad_() for value in values))

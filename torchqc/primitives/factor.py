@@ -109,8 +109,12 @@ class Factor(ABC):
     def _large(self, error: float) -> list[int]:
         return [index for index, size in enumerate(self._sizes) if size > error]
 
+    @property
+    def _in_single(self) -> bool:
+        return self._rough
+
     def _cast(self, array: Data) -> Data:
-        return single(array) if self._rough else array
+        return single(array) if self._in_single else array
 
     def _plan(self, index: int, density: Data) -> list[_Build]:
         if not density.any():
@@ -136,7 +140,7 @@ class Factor(ABC):
             kept = self._space_half(index) if mixes else None
             halves |= {key: kept if sides[key] is self.space else mix @ kept for key, mix in mixes.items()}
             flat = {key: half.reshape(size, -1) for key, half in halves.items()}
-            dtype = xp.float32 if self._rough else xp.float64
+            dtype = xp.float32 if self._in_single else xp.float64
             out = xp.empty((len(products), size, size), dtype=dtype, device=self.backend.device)
             for (left, right), matrix in zip(products, out, strict=True):
                 xp.matmul(flat[id(left)], flat[id(right)].T, out=matrix)
