@@ -83,10 +83,8 @@ def test_autograd_gives_gradients_and_relaxed_dipoles():
     method = model(frozen_core=True)
     positions = method.mol.positions.clone().requires_grad_()
     states = method(positions)
-    (gradient,) = torch.autograd.grad(states.energies[1], positions, create_graph=True)
+    (gradient,) = torch.autograd.grad(states.energies[1], positions)
     torch.testing.assert_close(gradient, states.gradients()[1], rtol=0, atol=1e-8)
-    with pytest.raises(torchqc.UnsupportedError, match="second derivatives"):
-        gradient.square().sum().backward()
     field = 1e-4 * torch.tensor([0.3, -0.5, 0.8], dtype=torch.float64)
     change = (method(field=field).energies - method(field=-field).energies) / 2
     torch.testing.assert_close(states.dipoles().detach() @ field, -change, rtol=0, atol=1e-10)

@@ -178,13 +178,11 @@ def test_gradcheck_of_the_semilocal_kernel(water, density, spin, xc):
     gradcheck(lambda d: ops.xc_response(density, d, grid, spin).square(), changes, order=2)
 
 
-def test_an_order_that_libxc_lacks_is_right_or_refused(water, density):
+def test_the_fourth_derivative_is_right_and_the_fifth_refused(water, density):
     grid, change = ops.xc_grid(water, water.positions, "pbe", 0), random(water.nao, water.nao) / 10
-    if dft.libxc.max_deriv_order("pbe") >= 4:
-        gradcheck(lambda p: ops.xc_response(p, change, grid), density, order=2)
-    else:
-        with pytest.raises(torchqc.UnsupportedError, match="order 4"):
-            gradcheck(lambda p: ops.xc_response(p, change, grid), density, order=2)
+    gradcheck(lambda p: ops.xc_response(p, change, grid), density, order=2)
+    with pytest.raises(torchqc.UnsupportedError, match="order 5"):
+        grid.source.derivative(density.numpy(), [change[None].numpy()] * 4, "ccccc")
 
 
 def determinant(mol, positions, core_change, overlap_change, xc=None):

@@ -1,6 +1,7 @@
 """Excited-state energies, gradients and nonadiabatic couplings by autograd."""
 
 from torchqc import ops
+from torchqc.engine.batch import BatchedStates
 from torchqc.engine.reference import Manifold, Reference
 from torchqc.engine.states import States
 from torchqc.eri import Cholesky, DensityFit
@@ -11,6 +12,8 @@ from torchqc.models.ks import KS
 from torchqc.models.pairs import HHTDA, PPTDA
 from torchqc.models.response import TDA, TDDFT
 from torchqc.molecule import Molecule
+from torchqc.semilocal.features import Features
+from torchqc.semilocal.named import TorchFunctional
 
 __version__ = "0.1.0"
 
@@ -20,16 +23,19 @@ __all__ = [
     "PPTDA",
     "TDA",
     "TDDFT",
+    "BatchedStates",
     "Cholesky",
     "ConvergenceError",
     "DensityFit",
     "DoubleHybrid",
+    "Features",
     "InputError",
     "Manifold",
     "Model",
     "Molecule",
     "Reference",
     "States",
+    "TorchFunctional",
     "TorchQCError",
     "TorchQCWarning",
     "UnsupportedError",

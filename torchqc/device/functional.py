@@ -11,6 +11,7 @@ from torchqc.device.tensors import upload
 from torchqc.primitives.backend import Pointwise
 from torchqc.pyscf_adapter.libxc import Functional
 from torchqc.semilocal.features import EnergyDensity, derivatives
+from torchqc.semilocal.module import ModuleFunctional
 from torchqc.semilocal.named import in_torch
 
 logger = logging.getLogger(__name__)
@@ -46,6 +47,8 @@ class _OnHost:
 
 
 def pointwise(functional: Functional) -> Pointwise:
+    if isinstance(functional, ModuleFunctional):
+        return functional
     if (module := in_torch(functional)) is not None:
         return _InTorch(module)
     logger.info("%s comes from libxc on the host", functional.code)

@@ -23,6 +23,7 @@ from torchqc.ops.scf import converge
 from torchqc.ops.xc import link_grid
 from torchqc.pyscf_adapter.elements import atomic_grid
 from torchqc.pyscf_adapter.libxc import Functional
+from torchqc.semilocal.module import ModuleFunctional
 from torchqc.solvers.recycling import Recycler
 from torchqc.solvers.scf import orthonormaliser
 
@@ -34,12 +35,17 @@ _MOST_FUNCTIONS = 5000  # the factor would take hundreds of gigabytes, and even 
 
 
 class Inputs(NamedTuple):
-    """The differentiable inputs: R (natom, 3), a field (3,), charges (M,) and their sites (M, 3)."""
+    """The differentiable inputs: R (natom, 3), a field (3,), charges (M,) and their sites (M, 3).
+
+    The last two are those of a functional that is a module, and are otherwise empty.
+    """
 
     positions: Tensor
     field: Tensor
     charges: Tensor
     sites: Tensor
+    fractions: Tensor
+    parameters: Tensor
 
 
 @dataclass(frozen=True)
@@ -55,8 +61,7 @@ class Settings:
     @property
     def omegas(self) -> list[float]:
         """Each factor's range parameter."""
-        separated = self.functional.long_range != self.functional.short_range
-        return [0.0, self.functional.omega] if separated else [0.0]
+        return [0.0, self.functional.omega] if self.functional.separated else [0.0]
 
     @property
     def grid_levels(self) -> list[int]:
@@ -91,7 +96,7 @@ def converge_reference(
     nuclear, occupied = _nuclear_energy(mol, inputs), configurations.occupied
     frame = orthonormaliser(overlap.detach())
     prediction = Prediction(start, core.detach(), occupied) if start else None
-    field = _mean_field(mol, inputs.positions, settings, spare)
+    field = _mean_field(mol, inputs, settings, spare)
     logger.info("SCF for %d electrons in %d functions", 2 * occupied, mol.nao)
     scf, amplitudes = None, None
     if prediction is not None:
@@ -160,17 +165,21 @@ def _nuclear_energy(mol: Molecule, inputs: Inputs) -> Tensor:
     return energy
 
 
-def _mean_field(mol: Molecule, positions: Tensor, settings: Settings, spare: float) -> ops.MeanField:
-    functional = settings.functional
+def _mean_field(mol: Molecule, inputs: Inputs, settings: Settings, spare: float) -> ops.MeanField:
+    functional, positions = settings.functional, inputs.positions
     factors = [settings.eri.factorize(mol, positions, omega) for omega in settings.omegas]
     for factor in factors:
         factor.source.spare = spare
-    fractions = functional.short_range, functional.long_range - functional.short_range
-    exchanges = [(fraction, factor) for fraction, factor in zip(fractions, factors, strict=False) if fraction]
-    precisions = (positions, min(1e-7, settings.conv_tol / 10)), (positions.detach(), _COARSE_CUTOFF)
+    trained = isinstance(functional, ModuleFunctional) and functional.trains_exchange
+    short, long = inputs.fractions if trained else (functional.short_range, functional.long_range)
+    exchanges = [
+        (a, factor) for a, factor in zip((short, long - short), factors, strict=False) if trained or a
+    ]
+    fine = positions, min(1e-7, settings.conv_tol / 10), inputs.parameters
+    kinds = fine, (positions.detach(), _COARSE_CUTOFF, None)
     grids = [
-        link_grid(mol, at, functional, level, cutoff)
-        for level, (at, cutoff) in zip(settings.grid_levels, precisions, strict=False)
+        link_grid(mol, at, functional, level, cutoff, parameters)
+        for level, (at, cutoff, parameters) in zip(settings.grid_levels, kinds, strict=False)
     ]
     return ops.MeanField(factors[0], exchanges, *grids)
 

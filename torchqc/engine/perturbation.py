@@ -34,7 +34,7 @@ def add_doubles(
         valence.T @ reference.fock("o") @ valence,
         reference.fock("v"),
         valence.T @ singles.amplitudes,
-        singles.hamiltonian.diagonal()[first:],
+        singles.energies[first:] - reference.energy,
     )
     node = DoublesNode(
         inputs, reference._field.factor, space.spin, scales, denominators, reference._tolerance
@@ -62,9 +62,13 @@ def _valence(fock: Tensor, frozen: int) -> Tensor:
         raise InputError(
             f"frozen_core={frozen} splits a degenerate shell, across a gap of {gaps.min():.1e} hartree"
         )
-    coupling = fock[:frozen, frozen:]
-    identity = torch.eye(len(fock) - frozen, dtype=fock.dtype, device=fock.device)
-    return torch.cat([(coupling - coupling.detach()) / gaps, identity])
+    (core, coupling), (_, valence) = (rows.tensor_split([frozen], 1) for rows in fock.tensor_split([frozen]))
+    turn = torch.zeros_like(gaps)
+    for _ in range(2):  # each step on the Riccati equation makes one more derivative right
+        residual = coupling + core @ turn - turn @ (valence + coupling.T @ turn)
+        turn = turn + (residual - residual.detach()) / gaps
+    identity = torch.eye(len(valence), dtype=fock.dtype, device=fock.device)
+    return torch.cat([turn, identity - turn.T @ turn / 2])
 
 
 class _NoDoubles:

@@ -64,6 +64,7 @@ class Reference:
     _configurations: Configurations
     _tolerance: float
     _guess: Tensor | None = None
+    _amplitudes_twice: bool = False
     _hole_factors: dict[Link[TwoElectron], Tensor] | None = field(default=None, repr=False)
 
     def _range(self, space: str) -> slice:
@@ -131,7 +132,13 @@ class Reference:
             approximate = packed(replace(self, _field=self._field._sketch(self.density)))
         guess = None if self._guess is None else space.pack(self._guess)
         roots = block_eigensolve(
-            packed(self), self._diagonal(kernel), wanted, self._tolerance, approximate, guess
+            packed(self),
+            self._diagonal(kernel),
+            wanted,
+            self._tolerance,
+            approximate,
+            guess,
+            self._amplitudes_twice,
         )
         border = int(space.has_reference)
         return Manifold(

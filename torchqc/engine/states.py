@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Iterable, Sequence
 from os import PathLike
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import torch
 from torch import Tensor
@@ -16,11 +16,13 @@ from torchqc.engine.calculation import Calculation
 from torchqc.engine.following import follow
 from torchqc.engine.hamiltonian import Inputs
 from torchqc.engine.trace import Traced, record
+from torchqc.engine.vibrations import Frequencies, normal_modes, nuclear_masses
 from torchqc.errors import InputError, TorchQCWarning, UnsupportedError
 from torchqc.files import write_text
 from torchqc.ops.node import like, seedwise
 from torchqc.options import check_choice, check_integer
 from torchqc.pyscf_adapter.molden import molden_text
+from torchqc.units import WAVENUMBERS_PER_HARTREE
 
 ETFS = ("none", "overlap", "population")
 # The factor and the grid split degenerate states by about this much, in hartree.
@@ -74,6 +76,22 @@ class States:
         energies = ", ".join(f"{energy:.8f}" for energy in record(self._energies.outputs.tolist))
         return f"States(energies=[{energies}])"
 
+    def __copy__(self) -> States:
+        copied = object.__new__(States)
+        vars(copied).update(vars(self))
+        return copied
+
+    def __deepcopy__(self, memo: object) -> States:
+        """The calculation is shared, since nothing changes it."""
+        copied = self.__copy__()
+        copied.energies = self.energies.clone()
+        return copied
+
+    def __reduce__(self) -> NoReturn:
+        raise UnsupportedError(
+            "States hold a live graph and cannot be pickled: store the tensors that you need"
+        )
+
     def gradients(self, states: Iterable[int] | None = None) -> Tensor:
         """dE/dR (S, natom, 3) in hartree/bohr, or one row for each of `states`."""
         return self.derivatives(states=states, pairs=[]).gradients
@@ -95,10 +113,7 @@ class States:
     ) -> Derivatives:
         """`gradients` and `couplings` together, from one response solve and one pass over the integrals."""
         etf = check_choice("etf", etf, ETFS)
-        wanted = (
-            list(range(len(self))) if states is None else [self._index(s) for s in _listed("states", states)]
-        )
-        asked = self._pairs(pairs)
+        wanted, asked = self._indices(states), self._pairs(pairs)
         rows, columns = (
             sorted(set(wanted)),
             sorted({(min(pair), max(pair)) for pair in asked if pair[0] != pair[1]}),
@@ -129,6 +144,24 @@ class States:
         if pairs is None:
             couplings = couplings.unflatten(0, (len(self), len(self)))
         return Derivatives(found[[rows.index(state) for state in wanted]], couplings)
+
+    def hessian(self, state: int) -> Tensor:
+        """d²E/dR² (natom, 3, natom, 3) of one state, in hartree/bohr²."""
+        return self._energies.hessian(self._index(state), 0, self._inputs)
+
+    def frequencies(self, state: int, masses: Sequence[float] | None = None) -> Frequencies:
+        """Harmonic vibrations, without translations and rotations. `masses` are in daltons."""
+        weights, positions = (
+            nuclear_masses(self._calculation.mol.symbols, masses),
+            self._calculation.leaves.positions,
+        )
+
+        def solve(hessian: Tensor) -> Frequencies:
+            energies, modes = normal_modes(to_host(hessian), to_host(positions), weights)
+            unit = like(modes / (modes**2).sum((1, 2), keepdims=True) ** 0.5, hessian)
+            return Frequencies(like(WAVENUMBERS_PER_HARTREE * energies, hessian), unit)
+
+        return Frequencies(*(self._final(part, "frequencies") for part in record(solve, self.hessian(state))))
 
     def doubles_couplings(self) -> DoublesCouplings:
         """A double hybrid's one-sided terms, each (S, S, natom, 3) in 1/bohr, literal and without the scales.
@@ -217,6 +250,9 @@ class States:
     def _index(self, state: Any) -> int:
         state = state.item() if isinstance(state, Tensor) and state.numel() == 1 else state
         return check_integer("a state's index", state, 0, len(self) - 1)
+
+    def _indices(self, states: Iterable[int] | None) -> list[int]:
+        return list(range(len(self))) if states is None else [*map(self._index, _listed("states", states))]
 
     def _pairs(self, pairs: Pairs | None) -> list[tuple[int, int]]:
         if pairs is None:

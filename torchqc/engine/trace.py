@@ -13,10 +13,13 @@ import torch
 from torch import Tensor
 
 from torchqc.errors import UnsupportedError
+from torchqc.ops.backward_pass import has_hidden_batch, wanted_inputs
 from torchqc.ops.node import Node, merge_seeds, on_values, split_seeds
-from torchqc.primitives.parallel import serial_libraries
+from torchqc.primitives.parallel import serial_libraries, slices
 
 Result = TypeVar("Result")
+
+_DIRECTIONS = 6  # that share a pass for second derivatives; the memory plan allows for so many seeds
 
 
 @contextmanager
@@ -45,8 +48,15 @@ class Traced:
 
     def jacobian(self, leaf: int, inputs: Sequence[Tensor]) -> Tensor:
         """The derivative (k, …) of every output by one leaf, from a single batched backward pass."""
-        seeds = torch.eye(len(self.outputs), dtype=self.outputs.dtype, device=self.outputs.device)
-        result: Tensor = _Slope.call(_Request(self, (leaf,)), seeds, *inputs)[0]
+        return _Request(self, (leaf,)).jacobians(inputs)[0]
+
+    def hessian(self, output: int, leaf: int, inputs: Sequence[Tensor]) -> Tensor:
+        """The second derivative of one output by one leaf, with the leaf's shape twice."""
+        seed, shape = _identity(self.outputs)[output, None], self.leaves[leaf].shape
+        directions = _identity(self.leaves[leaf]).unflatten(1, shape)
+        (rows,) = _Curvature.call(_Request(self, (leaf,), (leaf,)), _guard(inputs), seed, directions)
+        square = rows.flatten(1)
+        result: Tensor = ((square + square.T) / 2).reshape(*shape, *shape)
         return result
 
 
@@ -61,10 +71,31 @@ class _Request:
     def pull(self, seed: Tensor, create_graph: bool = False) -> tuple[Tensor, ...]:
         return _grad(self.traced.outputs, [self.traced.leaves[i] for i in self.first], seed, create_graph)
 
+    def jacobians(self, inputs: Sequence[Tensor]) -> tuple[Tensor, ...]:
+        result: tuple[Tensor, ...] = _Slope.call(self, _identity(self.traced.outputs), *inputs)
+        return result
 
-def _grad(
-    outputs: Tensor, leaves: Sequence[Tensor], seed: Tensor | None, create_graph: bool
-) -> tuple[Tensor, ...]:
+    def hessian_product(self, seed: Tensor) -> Callable[..., tuple[Tensor, ...]]:
+        """From a direction for each of the `first` leaves to the change of the slope by the `second`."""
+        traced = self.traced
+        if traced.first_order_from is not None and seed[traced.first_order_from :].any():
+            raise UnsupportedError("derivatives of couplings are not implemented: detach() them")
+        leaves = [traced.leaves[i] for i in self.second]
+        # The empty slice keeps a slope that depends on nothing in the graph.
+        slope = torch.cat([*(x.flatten() for x in self.pull(seed, True)), leaves[0].flatten()[:0]])
+        return lambda *directions: _grad(slope, leaves, torch.cat([x.flatten() for x in directions]), False)
+
+
+def _identity(tensor: Tensor) -> Tensor:
+    return torch.eye(tensor.numel(), dtype=tensor.dtype, device=tensor.device)
+
+
+def _guard(point: Sequence[Tensor]) -> Tensor:
+    result: Tensor = _NoThird.call(sum(tensor.sum() for tensor in point))[None]
+    return result
+
+
+def _grad(outputs: Tensor, leaves: Sequence[Tensor], seed: Tensor, create_graph: bool) -> tuple[Tensor, ...]:
     found = torch.autograd.grad(
         outputs, leaves, seed, retain_graph=True, create_graph=create_graph, allow_unused=True
     )
@@ -94,8 +125,14 @@ class _Value(Node):
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor) -> Any:
-        inputs, wanted = ctx.saved_tensors, _needed(ctx.needs_input_grad[1:])
-        bars = _Slope.call(_Request(ctx.traced, wanted), cotangents[0][None], *inputs)
+        inputs, wanted, seed = ctx.saved_tensors, _needed(wanted_inputs(ctx)), cotangents[0][None]
+        request = _Request(ctx.traced, wanted)
+        if has_hidden_batch(seed):
+            bars = [
+                (seed @ rows.flatten(1)).reshape(1, *rows.shape[1:]) for rows in request.jacobians(inputs)
+            ]
+        else:
+            bars = _Slope.call(request, seed, *inputs)
         return None, *_spread(wanted, bars, len(inputs))
 
 
@@ -115,12 +152,19 @@ class _Slope(Node):
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor) -> Any:
-        (seeds, *inputs), wanted = ctx.saved_tensors, _needed(ctx.needs_input_grad[2:])
-        request = _Request(ctx.request.traced, ctx.request.first, wanted)
-        guard = _NoThird.call(seeds.sum() + sum(tensor.sum() for tensor in inputs))
-        seeds_bar, *bars = _Curvature.call(
-            request, guard[None], seeds.detach(), torch.zeros_like(seeds), *cotangents
-        )
+        if any(map(has_hidden_batch, cotangents)):
+            raise UnsupportedError(
+                "second derivatives with is_grads_batched or vectorize=True are not implemented: "
+                "use states.hessian(state), or torch.func.jacrev twice"
+            )
+        (seeds, *inputs), (by_seeds, *by_inputs) = ctx.saved_tensors, wanted_inputs(ctx)
+        seeds_bar, bars = None, ()
+        if by_seeds:
+            both = zip(cotangents, ctx.request.jacobians(inputs), strict=True)
+            seeds_bar = sum(direction.flatten(1) @ rows.flatten(1).T for direction, rows in both)
+        if wanted := _needed(by_inputs):
+            request = _Request(ctx.request.traced, ctx.request.first, wanted)
+            bars = _Curvature.call(request, _guard(ctx.saved_tensors), seeds.detach(), *cotangents)
         return None, seeds_bar, *_spread(wanted, bars, len(inputs))
 
     @staticmethod
@@ -130,26 +174,26 @@ class _Slope(Node):
 
 
 class _Curvature(Node):
-    """The Hessian of seed·outputs, by the seed and the leaves, times a direction. It is its own transpose."""
+    """The Hessian of seed·outputs times a direction, for rows of both. It is its own transpose."""
 
     @staticmethod
     def forward(request: _Request, guard: Tensor, *rows: Tensor) -> tuple[Tensor, ...]:
-        traced, count, results = request.traced, max(map(len, rows)), []
+        count = max(map(len, rows))
         with _recording():
-            for index in range(count):
-                seed, weights, *directions = (tensor[index % len(tensor)].detach().clone() for tensor in rows)
-                leaves = [seed.requires_grad_(), *(traced.leaves[i] for i in request.second)]
-                if not any(tensor.any() for tensor in (weights, *directions)):
-                    results.append(tuple(map(torch.zeros_like, leaves)))
-                    continue
-                if traced.first_order_from is not None and seed[traced.first_order_from :].any():
-                    raise UnsupportedError("derivatives of couplings are not implemented: detach() them")
-                slopes = request.pull(seed, create_graph=True)
-                along = sum(
-                    ((a * b).sum() for a, b in zip(slopes, directions, strict=True)), weights @ traced.outputs
-                )
-                results.append(_grad(along, leaves, None, create_graph=False))
-        return tuple(torch.stack(column) for column in zip(*results, strict=True))
+            seeds, *directions = (row.detach().expand(count, *row.shape[1:]).clone() for row in rows)
+            leaves = [request.traced.leaves[i] for i in request.second]
+            results = tuple(leaf.new_zeros(count, *leaf.shape) for leaf in leaves)
+            alike: dict[tuple[float, ...], list[int]] = {}
+            for index, seed in enumerate(seeds):
+                if seed.any() and any(direction[index].any() for direction in directions):
+                    alike.setdefault(tuple(seed.tolist()), []).append(index)
+            for indices in alike.values():
+                product = request.hessian_product(seeds[indices[0]])
+                for batch in (indices[part] for part in slices(len(indices), _DIRECTIONS)):
+                    found = torch.vmap(product)(*(direction[batch] for direction in directions))
+                    for result, part in zip(results, found, strict=True):
+                        result[batch] = part
+        return results
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
@@ -160,12 +204,8 @@ class _Curvature(Node):
     def backward(ctx: Any, *cotangents: Tensor) -> Any:
         transposed = _Request(ctx.request.traced, ctx.request.second, ctx.request.first)
         bars = _Curvature.call(transposed, *ctx.saved_tensors, *cotangents)
-        return (
-            None,
-            None,
-            None,
-            *(bar.sum_to_size(shape) for bar, shape in zip(bars, ctx.shapes, strict=True)),
-        )
+        summed = (bar.sum_to_size(shape) for bar, shape in zip(bars, ctx.shapes, strict=True))
+        return None, None, None, *summed
 
     @staticmethod
     def vmap(info: Any, in_dims: tuple[Any, ...], *inputs: Any) -> Any:

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
+from torchqc.engine.batch import BatchedStates
 from torchqc.engine.calculation import Calculation
 from torchqc.engine.configurations import KINDS, Configurations
 from torchqc.engine.hamiltonian import Inputs, Settings, converge_reference, plan_memory
@@ -13,8 +14,10 @@ from torchqc.engine.memory import Plan
 from torchqc.engine.reference import Manifold, Reference
 from torchqc.engine.states import NARROW_GAP, States
 from torchqc.engine.trace import record
+from torchqc.engine.trainable import functional_of, trainable_inputs
 from torchqc.eri import Cholesky, Factorization
-from torchqc.errors import InputError, TorchQCWarning, UnsupportedError
+from torchqc.errors import InputError, TorchQCError, TorchQCWarning, UnsupportedError
+from torchqc.models.arguments import as_tensor, check_shape, surroundings
 from torchqc.models.functionals import double_hybrid
 from torchqc.molecule import Molecule
 from torchqc.options import check_choice, check_grid_level, check_integer, check_number, check_spin
@@ -24,10 +27,11 @@ from torchqc.pyscf_adapter.libxc import Functional
 class Model(nn.Module):
     """The base of all methods. A subclass names its `configurations` and writes `solve`.
 
-    `xc` is a libxc name or expression as PySCF spells it, or "hf". `nstates` counts the lowest states of
-    the `spin`, so among singlets state 0 is S0. `conv_tol` bounds the residual norm of the SCF, the
-    eigensolver and every response solve. `eri` is the source of the two-electron integrals. `max_memory`
-    is in MB, and by default 80 % of the machine's, or nearly all that is free on the card.
+    `xc` is a libxc name or expression as PySCF spells it, "hf", or a module from `Features` to an energy
+    per volume. `nstates` counts the lowest states of the `spin`, so among singlets state 0 is S0. `conv_tol`
+    bounds the residual norm of the SCF, the eigensolver and every response solve. `eri` is the source of the
+    two-electron integrals. `max_memory` is in MB, and by default 80 % of the machine's, or nearly all that is
+    free on the card.
 
     It runs, and returns its results, on the card that it was moved to, or else where the positions are.
     """
@@ -39,7 +43,7 @@ class Model(nn.Module):
     def __init__(
         self,
         mol: Molecule,
-        xc: str = "wb97x",
+        xc: str | nn.Module = "wb97x",
         *,
         nstates: int = 3,
         spin: str = "singlet",
@@ -69,27 +73,45 @@ class Model(nn.Module):
         self,
         positions: Tensor | None = None,
         *,
-        previous: States | None = None,
+        previous: States | BatchedStates | None = None,
         field: Tensor | None = None,
         point_charges: tuple[Tensor, Tensor] | None = None,
-    ) -> States:
-        """The states at `positions` (natom, 3) in bohr, by default the molecule's own.
+    ) -> States | BatchedStates:
+        """The states at `positions` (natom, 3) or (B, natom, 3) in bohr, by default the molecule's own.
 
         `previous` gives a warm start, and each state a sign that continues it. `field` (3,) is uniform, and
         `point_charges` is (charges (M,), positions (M, 3)), all in atomic units and all differentiable.
+        A batch shares each of them, unless it too has the leading axis B.
         """
-        settings, space = self._settings(), self._space()
-        if any(parameter.requires_grad for parameter in self.parameters()):
-            raise UnsupportedError("derivatives by a model's own parameters are not implemented: freeze them")
-        inputs = _inputs(self._positions(positions), field, point_charges)
+        settings, space, positions = self._settings(), self._space(), self._positions(positions)
+        own = [positions, *surroundings(field, point_charges, positions)]
+        trainable = self._trainable(positions.device)
+        if positions.ndim == 2:
+            return self._states(Inputs._make([*own, *trainable]), previous, settings, space)
+        starts = list(previous) if isinstance(previous, BatchedStates) else [previous] * len(positions)
+        if len(starts) != len(positions):
+            raise InputError(f"previous has {len(starts)} geometries, and the positions {len(positions)}")
+        members = []
+        for index, start in enumerate(starts):
+            try:
+                inputs = Inputs._make([*(tensor[index] for tensor in own), *trainable])
+                members.append(self._states(inputs, start, settings, space))
+            except TorchQCError as error:
+                error.add_note(f"in geometry {index} of the batch")
+                raise
+        return BatchedStates(members)
+
+    def _states(self, inputs: Inputs, previous: Any, settings: Settings, space: Configurations) -> States:
         if previous is not None:
             if not isinstance(previous, States):
-                raise InputError(f"previous must be the result of a model, not {type(previous).__name__}")
+                raise InputError(
+                    f"previous must be the result of a model at one geometry, not {type(previous).__name__}"
+                )
             previous._calculation.check_comparable(self.mol, space, inputs.positions.device)
 
         def calculate(*values: Tensor) -> Calculation:
             leaves = Inputs(*(value.clone().requires_grad_() for value in values))
-            for name, leaf in zip(("the field", "point charges", "point charges"), leaves[1:], strict=True):
+            for name, leaf in zip(("the field", "point charges", "point charges"), leaves[1:4], strict=True):
                 if not leaf.isfinite().all():
                     raise InputError(f"{name} must be finite")
             start = None if previous is None else previous._calculation.as_start()
@@ -98,27 +120,45 @@ class Model(nn.Module):
 
         states = States(record(calculate, *inputs), inputs, previous)
         for message in record(lambda: _remarks(states, previous)):
-            warnings.warn(message, TorchQCWarning, stacklevel=4)
+            warnings.warn(message, TorchQCWarning, stacklevel=5)
         return states
 
     def extra_repr(self) -> str:
-        return f"{self.mol!r}, xc={self.xc!r}, nstates={self.nstates}, spin={self.spin!r}"
+        xc = "" if isinstance(self.xc, nn.Module) else f"xc={self.xc!r}, "  # a module is listed by itself
+        return f"{self.mol!r}, {xc}nstates={self.nstates}, spin={self.spin!r}"
 
     def _add_anchor(self) -> None:
         self.register_buffer("_anchor", torch.empty(0, device="cpu"), persistent=False)
 
     def _positions(self, given: Any = None) -> Tensor:
         """A float64 copy on the device that the model runs on."""
-        beside = None if self._anchor.is_cpu else self._anchor
-        return _tensor(
-            "positions", self.mol.positions if given is None else given, (self.mol.natom, 3), beside
-        )
+        device = None if self._anchor.is_cpu else self._anchor.device
+        positions = as_tensor("positions", self.mol.positions if given is None else given, device)
+        batch = [len(positions)] if positions.ndim == 3 else []
+        check_shape("positions", positions, (*batch, self.mol.natom, 3))
+        if batch == [0]:
+            raise InputError("a batch needs at least one geometry")
+        return positions
+
+    def _trainable(self, device: torch.device) -> tuple[Tensor, Tensor]:
+        """The exchange fractions and parameters of `xc`, which are empty unless it is a module."""
+        of_xc = {id(tensor) for tensor in self.xc.parameters()} if isinstance(self.xc, nn.Module) else set()
+        if any(tensor.requires_grad and id(tensor) not in of_xc for tensor in self.parameters()):
+            raise UnsupportedError(
+                "derivatives by a model's parameters outside xc are not implemented: freeze them"
+            )
+        if isinstance(self.xc, nn.Module):
+            return trainable_inputs(self.xc, device)
+        nothing = torch.zeros(0, dtype=torch.float64, device=device)
+        return nothing, nothing
 
     def _plan(self) -> Plan:
         """The memory that a call at the molecule's own positions would take."""
         return plan_memory(self.mol, self._positions(), self._settings(), self._space())
 
     def _functional(self) -> Functional:
+        if isinstance(self.xc, nn.Module):
+            return functional_of(self.xc, self._anchor.device)
         if double_hybrid(self.xc) is not None:
             raise InputError(
                 f"{self.xc!r} is a double hybrid, whose second-order part only DoubleHybrid computes"
@@ -155,40 +195,6 @@ class Model(nn.Module):
                 f"nstates is {self.nstates}, but only {exist} {self.spin} states exist in this basis"
             )
         return space
-
-
-def _inputs(positions: Tensor, field: Any, point_charges: Any) -> Inputs:
-    """Float64 copies, so that changing the user's tensors in place leaves earlier states as they were."""
-    field = positions.new_zeros(3) if field is None else _tensor("field", field, (3,), positions)
-    if point_charges is None:
-        return Inputs(positions, field, positions.new_zeros(0), positions.new_zeros(0, 3))
-    if not isinstance(point_charges, tuple | list) or len(point_charges) != 2:
-        raise InputError("point_charges must be a pair (charges, positions)")
-    charges = _tensor("the point charges", point_charges[0], (-1,), positions)
-    return Inputs(
-        positions,
-        field,
-        charges,
-        _tensor("the charges' positions", point_charges[1], (len(charges), 3), positions),
-    )
-
-
-def _tensor(name: str, value: Any, shape: tuple[int, ...], beside: Tensor | None) -> Tensor:
-    try:
-        tensor = (
-            value if isinstance(value, Tensor) else torch.tensor(value, dtype=torch.float64, device="cpu")
-        )
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise InputError(f"{name} must be a tensor of numbers") from error
-    if tensor.ndim != len(shape) or any(
-        want not in (-1, got) for want, got in zip(shape, tensor.shape, strict=True)
-    ):
-        raise InputError(
-            f"{name} must have the shape {str(shape).replace('-1', 'M')}, not {tuple(tensor.shape)}"
-        )
-    if tensor.is_complex():
-        raise InputError(f"{name} must be real")
-    return tensor.to(tensor.device if beside is None else beside.device, torch.float64, copy=True)
 
 
 def _remarks(states: States, previous: States | None) -> list[str]:

@@ -3,6 +3,8 @@
 from dataclasses import replace
 from typing import Any
 
+from torch import nn
+
 from torchqc.engine.hamiltonian import Settings
 from torchqc.engine.perturbation import add_doubles
 from torchqc.engine.reference import Manifold, Reference
@@ -31,7 +33,7 @@ class DoubleHybrid(TDA):
     def __init__(
         self,
         mol: Molecule,
-        xc: str = "b2plyp",
+        xc: str | nn.Module = "b2plyp",
         *,
         frozen_core: bool | int = False,
         denominators: str = "auto",
@@ -43,11 +45,12 @@ class DoubleHybrid(TDA):
         super().__init__(mol, xc, **options)
 
     def solve(self, reference: Reference) -> Manifold:
-        return add_doubles(reference, super().solve(reference), self._scales(), self._frozen(), self._mode())
+        singles = super().solve(replace(reference, _amplitudes_twice=True))  # the doubles depend on them
+        return add_doubles(reference, singles, self._scales(), self._frozen(), self._mode())
 
     def _functional(self) -> Functional:
         known = double_hybrid(self.xc)
-        return Functional.named(self.xc if known is None else known.hybrid)
+        return super()._functional() if known is None else Functional.named(known.hybrid)
 
     def _settings(self) -> Settings:
         settings = super()._settings()
@@ -56,7 +59,8 @@ class DoubleHybrid(TDA):
 
     def _scales(self) -> Scales:
         known = double_hybrid(self.xc)
-        own = 1.0 if self._functional().code == "HF" else None if known is None else known.second_order
+        plain = isinstance(self.xc, str) and self._functional().code == "HF"
+        own = 1.0 if plain else None if known is None else known.second_order
         if own is None and None in (self.c_os, self.c_ss):
             raise InputError(
                 f"{self.xc!r} is not a double hybrid that torchqc knows: give both c_os and c_ss"

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from torch import nn
+
 from torchqc.engine.reference import Manifold, Reference
 from torchqc.errors import InputError
 from torchqc.models.base import Model
@@ -11,7 +13,7 @@ from torchqc.molecule import Molecule
 class KS(Model):
     """One state: the determinant itself. It takes the options of `Model` but `nstates` and `spin`."""
 
-    def __init__(self, mol: Molecule, xc: str = "wb97x", **options: Any) -> None:
+    def __init__(self, mol: Molecule, xc: str | nn.Module = "wb97x", **options: Any) -> None:
         if options.pop("nstates", 1) != 1 or options.pop("spin", "singlet") != "singlet":
             raise InputError("KS has one singlet state; for more, choose an excited-state method")
         super().__init__(mol, xc, nstates=1, **options)

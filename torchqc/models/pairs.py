@@ -2,7 +2,7 @@
 
 from typing import Any, ClassVar
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchqc.engine.hamiltonian import Settings
 from torchqc.engine.reference import KERNELS, Manifold, Reference
@@ -18,7 +18,7 @@ class _PairModel(Model):
     _default_kernel: ClassVar[str]
 
     def __init__(
-        self, mol: Molecule, xc: str = "wb97x", *, kernel: str | None = None, **options: Any
+        self, mol: Molecule, xc: str | nn.Module = "wb97x", *, kernel: str | None = None, **options: Any
     ) -> None:
         self.kernel = check_choice("kernel", self._default_kernel if kernel is None else kernel, KERNELS)
         super().__init__(mol, xc, **options)

@@ -1,28 +1,28 @@
 """The doubles: second-order energies, and the response of one state's doubles as seen from another's.
 
 Each output is a scalar, so the backward computes its derivative once and every seed only scales it. The
-factor's cotangent stays half-transformed, and is shared by the seeds in the same way.
+factor's cotangent stays half-transformed, and is shared by the seeds in the same way. A backward that will
+be differentiated again goes through `doubles_curvature`.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import torch
 from torch import Tensor
 
 from torchqc.errors import UnsupportedError
+from torchqc.ops.doubles_curvature import energy_slope
 from torchqc.ops.geometry import Form, Link
-from torchqc.ops.node import Node, like, on_values, seedwise
+from torchqc.ops.node import Node, like, on_values, used_by_any_seed
 from torchqc.primitives.second_order import Operands, Scales, SecondOrder, Slope
 from torchqc.primitives.two_electron import TwoElectron
 
-_REFUSED = "second derivatives of the doubles"
 
-
-def _refuse(*operands: object) -> Tensor:
-    raise UnsupportedError(f"{_REFUSED} are not implemented")
+def _refuse(*operands: object) -> NoReturn:
+    raise UnsupportedError("second derivatives of the doubles' overlaps are not implemented")
 
 
 _TRANSFORM = Form("transform", _refuse)
@@ -41,15 +41,19 @@ class DoublesInputs(NamedTuple):
 
 @dataclass(frozen=True)
 class _Scalar:
-    """An output: its value, its derivative, and how many states' numerators that moves."""
+    """An output: its value, its derivative, and how many states' numerators that moves.
+
+    `differentiable` gives that derivative as a function of the positions and the inputs.
+    """
 
     value: Callable[[], float]
     slope: Callable[[], Slope]
     moving: int
+    differentiable: Callable[..., Sequence[Tensor]] = _refuse
 
 
 class DoublesNode:
-    """MP2 and CIS(D) on the given inputs. Outputs are differentiable once, in them and the positions."""
+    """MP2 and CIS(D) on the given inputs. Energies are differentiable twice, and overlaps once."""
 
     def __init__(
         self,
@@ -79,7 +83,12 @@ class DoublesNode:
         sums = self.sums
         return self._outputs(
             [
-                _Scalar(partial(sums.energy, s), partial(sums.energy_slope, s), int(s is not None))
+                _Scalar(
+                    partial(sums.energy, s),
+                    partial(sums.energy_slope, s),
+                    int(s is not None),
+                    partial(energy_slope, self.factor.source, sums, s),
+                )
                 for s in states
             ]
         )
@@ -107,7 +116,7 @@ class DoublesNode:
                 slots += self.factor.slots(
                     _TRANSFORM, *(occupied.new_zeros(()).expand(shape) for shape in shapes)
                 )
-        return _Doubles.call(_Outputs(scalars), *self.inputs, *slots)
+        return _Doubles.call(_Outputs(scalars), self.factor.coordinates, *self.inputs, *slots)
 
 
 @dataclass(frozen=True)
@@ -118,19 +127,24 @@ class _Outputs:
 class _Doubles(Node):
     @staticmethod
     def forward(outputs: _Outputs, *inputs: Tensor) -> Tensor:
-        return inputs[0].new_tensor([scalar.value() for scalar in outputs.scalars])
+        return inputs[1].new_tensor([scalar.value() for scalar in outputs.scalars])
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
         ctx.outputs = inputs[0]
-        ctx.save_for_backward(*inputs[1 : 1 + len(DoublesInputs._fields)])
+        ctx.save_for_backward(*inputs[1 : 2 + len(DoublesInputs._fields)])
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor) -> Any:
-        inputs = ctx.saved_tensors
-        seeded = on_values(Tensor.tolist, _UsedByAnySeed.call(cotangents[0].detach()))
-        anchored = (tensor[None] for tensor in (*cotangents, *inputs))
-        weights = seedwise(lambda bars, *_: [bars.clone()], *anchored, refusing=_REFUSED)[0][0]
+        (weights,), inputs = cotangents, ctx.saved_tensors[1:]
+        seeded = on_values(Tensor.tolist, used_by_any_seed(weights))
+        if torch.is_grad_enabled():
+            bars = [torch.zeros_like(tensor) for tensor in ctx.saved_tensors]
+            for scalar, weight, used in zip(ctx.outputs.scalars, weights, seeded, strict=True):
+                if used or weights.requires_grad:
+                    parts = scalar.differentiable(*ctx.saved_tensors)
+                    bars = [bar + weight * part for bar, part in zip(bars, parts, strict=True)]
+            return None, *bars, *[None] * (len(ctx.needs_input_grad) - 1 - len(bars))
         bars = [torch.zeros_like(tensor) for tensor in inputs]
         terms: list[Tensor | None] = []
         for scalar, weight, used in zip(ctx.outputs.scalars, weights, seeded, strict=True):
@@ -141,14 +155,4 @@ class _Doubles(Node):
             bars = [bar + weight * like(part, bar) for bar, part in zip(bars, slope.operands, strict=True)]
             for core in slope.cores:
                 terms += [weight, *(like(part, inputs[0]) for part in core)]
-        return None, *bars, *terms
-
-
-class _UsedByAnySeed(Node):
-    @staticmethod
-    def forward(weights: Tensor) -> Tensor:
-        return weights != 0
-
-    @staticmethod
-    def vmap(info: Any, in_dims: tuple[Any, ...], *inputs: Any) -> Any:
-        return _UsedByAnySeed.call(inputs[0]).any(in_dims[0]), None
+        return None, None, *bars, *terms

@@ -4,14 +4,14 @@ The roots z₀ are found outside the graph. Only their images M z₀ are taped, 
 images is all that the operator's own nodes need in order to carry the derivative on.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchqc.errors import InputError, UnsupportedError
-from torchqc.ops.node import Node, seedwise
+from torchqc.ops.node import Node, merge_seeds, seedwise, split_seeds, used_by_any_seed
 from torchqc.solvers import davidson
 from torchqc.solvers.linear import solve_linear
 from torchqc.solvers.subspace import Operator, deflate, metric, norms
@@ -52,8 +52,12 @@ def block_eigensolve(
     tolerance: float,
     approximate: Operator | None = None,
     guess: Tensor | None = None,
+    twice: bool = False,
 ) -> Roots:
-    """As `eigensolve`, for the vectors (m, blocks, n) of `davidson.lowest_roots`."""
+    """As `eigensolve`, for the vectors (m, blocks, n) of `davidson.lowest_roots`.
+
+    With `twice`, vectors of one block can be differentiated twice too, for one more product with each.
+    """
     taping = torch.is_grad_enabled()
     latest: list[Tensor] = []
 
@@ -68,9 +72,10 @@ def block_eigensolve(
             operator, taped, diagonal, count, tolerance, approximate=approximate, guess=guess
         )
     (images,) = latest
-    values, vectors = _Eigenpairs.call(
-        _Response(solution, operator, approximate, diagonal, tolerance), images
-    )
+    response = _Response(solution, operator, approximate, diagonal, tolerance)
+    values, vectors = _Eigenpairs.call(response, images)
+    if twice:
+        vectors = _ByOrder.call(vectors, _to_second_order(replace(response, apart=True), images))
     matrix = solution.vectors[:count].flatten(1) @ images[:count].flatten(1).T
     next_value = float(solution.values[count]) if len(values) > count else None
     return Roots(values[:count], vectors[:count], matrix, next_value, solution.products)
@@ -78,13 +83,16 @@ def block_eigensolve(
 
 @dataclass(frozen=True)
 class _Response:
+    """With `apart`, each root responds to its own image alone, and the solve is its own transpose."""
+
     solution: davidson.Solution
     operator: Operator
     approximate: Operator | None
     diagonal: Tensor
     tolerance: float
+    apart: bool = False
 
-    def solve(self, vectors_bar: Tensor, anchor: Tensor) -> tuple[Tensor]:
+    def solve(self, vectors_bar: Tensor, *anchors: Tensor) -> tuple[Tensor]:
         """−(M − ω σ)⁺ z̄ for each seed and root: (seeds, roots, blocks, n)."""
         values, roots = self.solution.values, self.solution.vectors
         result = self._among_roots(vectors_bar)
@@ -106,7 +114,8 @@ class _Response:
         values, roots = self.solution.values, self.solution.vectors
         weights, gaps = torch.einsum("skbn,jbn->skj", vectors_bar, roots), values[:, None] - values
         # dM is symmetric, so for a close pair only the part that turns one root into the other is divided.
-        weights = torch.where(gaps.abs() < _CLOSE, (weights - weights.mT) / 2, weights)
+        close = torch.eye(len(gaps), device=gaps.device).bool() if self.apart else gaps.abs() < _CLOSE
+        weights = torch.where(close, (weights - weights.mT) / 2, weights)
         degenerate = gaps.abs() < _DEGENERATE
         if (weights[:, degenerate].abs() > self.tolerance * norms(vectors_bar)[:, None]).any():
             raise UnsupportedError("an eigenvector of a degenerate root has no derivative")
@@ -143,3 +152,57 @@ class _Eigenpairs(Node):
                 + seedwise(ctx.response.solve, vectors_bar[None], vectors[None], refusing=refusing)[0][0]
             )
         return None, images_bar
+
+
+def _to_second_order(response: _Response, images: Tensor) -> Tensor:
+    """Two chord steps from the solution. They change no value, and each makes one more derivative right."""
+
+    def stepped(vectors: Tensor, residuals: Tensor) -> Tensor:
+        moved = vectors + _Resolvent.call(response, (residuals - residuals.detach())[None])[0]
+        return moved / moved.square().sum((1, 2), keepdim=True).sqrt()
+
+    first = stepped(response.solution.vectors, images)
+    images = response.operator(first)
+    return stepped(first, images - (first * images).sum((1, 2), keepdim=True) * first)
+
+
+class _Resolvent(Node):
+    """−(M − ω)⁺ x for each seed and root, with M held fixed."""
+
+    @staticmethod
+    def forward(response: _Response, rows: Tensor) -> Tensor:
+        return response.solve(rows.detach())[0]
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+        ctx.response = inputs[0]
+        ctx.set_materialize_grads(False)
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Tensor) -> Any:
+        if (bars := cotangents[0]) is None:
+            return None, None
+        # A root without a cotangent is left out of the next pass too. It may be degenerate.
+        used = used_by_any_seed(bars.detach().abs().sum((0, 2, 3)))
+        return None, _Resolvent.call(ctx.response, bars) * used[:, None, None]
+
+    @staticmethod
+    def vmap(info: Any, in_dims: tuple[Any, ...], *inputs: Any) -> Any:
+        (rows,) = merge_seeds(info.batch_size, in_dims[1:], inputs[1:])
+        return split_seeds(info.batch_size, [_Resolvent.call(inputs[0], rows)])[0][0], 0
+
+
+class _ByOrder(Node):
+    """Two graphs of one value. Only a backward pass that will itself be differentiated takes the second."""
+
+    @staticmethod
+    def forward(once: Tensor, twice: Tensor) -> Tensor:
+        return once.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+        ctx.set_materialize_grads(False)
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Tensor) -> Any:
+        return (None, *cotangents) if torch.is_grad_enabled() else (*cotangents, None)

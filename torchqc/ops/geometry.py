@@ -14,12 +14,13 @@ import torch
 from torch import Tensor
 
 from torchqc.arrays import to_host
+from torchqc.ops.backward_pass import pass_id
 from torchqc.ops.node import Node, like, merge_seeds, seedwise, split_seeds
 from torchqc.primitives.source import Source, Term
 
 SourceType = TypeVar("SourceType", bound=Source)
 
-_STEP = 1e-4  # bohr; balances the truncation of a central difference against rounding in the integrals
+STEP = 1e-4  # bohr; balances the truncation of a central difference against rounding in the integrals
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,7 @@ class _Ledger:
         self._entries: list[tuple[Form, tuple[Tensor, ...]]] = []
 
     def _current(self) -> list[tuple[Form, tuple[Tensor, ...]]]:
-        if (task := torch._C._current_graph_task_id()) != self._task:
+        if (task := pass_id()) != self._task:
             self._task, self._entries = task, []
         return self._entries
 
@@ -54,7 +55,7 @@ class Link(Generic[SourceType]):
     """A source, tied to the tensor of coordinates at which it was built."""
 
     def __init__(self, source: SourceType, coordinates: Tensor) -> None:
-        self.source = source
+        self.source, self.coordinates = source, coordinates
         self._ledger = _Ledger()
         self.token: Tensor = _Collect.call(source, self._ledger, coordinates)
 
@@ -147,10 +148,10 @@ class _Plan:
         results = [torch.zeros_like(tensor) for tensor in (coordinates, *operands)]
         for seed, direction in enumerate(directions):
             if length := float(direction.abs().max()):
-                own, step = [operand[seed] for operand in operands], direction * (_STEP / length)
+                own, step = [operand[seed] for operand in operands], direction * (STEP / length)
                 ahead, behind = (self.slopes(coordinates[seed] + sign * step, own) for sign in (1, -1))
                 for result, front, back in zip(results, ahead, behind, strict=True):
-                    result[seed] = (front - back) * (length / (2 * _STEP))
+                    result[seed] = (front - back) * (length / (2 * STEP))
         return results
 
 

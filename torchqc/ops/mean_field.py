@@ -14,7 +14,7 @@ from torchqc.ops.xc import XC_ENERGY, XC_POTENTIAL, xc_energy, xc_potential, xc_
 from torchqc.primitives.two_electron import TwoElectron
 from torchqc.primitives.xc import XCGrid
 
-Exchanges = Sequence[tuple[float, Link[TwoElectron]]]
+Exchanges = Sequence[tuple[float | Tensor, Link[TwoElectron]]]
 
 _SMALL_INTEGRAL, _SMALL_FUNCTION = 1e-5, 1e-4  # what single precision leaves out as well
 _SKETCH_FROM = 48  # basis functions; with fewer, correcting a cheaper factor costs more than it saves
@@ -24,7 +24,8 @@ _SKETCH_FROM = 48  # basis functions; with fewer, correcting a cheaper factor co
 class MeanField:
     """G(P) = J(P) − ½ Σ a K(P) + V_xc(P), for the total density P and the pairs (a, factor) in `exchanges`.
 
-    `coarse_grid` only speeds up iterations: every result is checked on `grid`.
+    A fraction a that is a tensor gets a gradient. `coarse_grid` only speeds up iterations: every result is
+    checked on `grid`.
     """
 
     factor: Link[TwoElectron]
@@ -84,19 +85,22 @@ class MeanField:
     def _slots(self, density: Tensor) -> list[Tensor | None]:
         """Placeholders for a node that holds this field inside it. `_pullback` gives their gradients."""
         slots = list(self.factor.slots(COULOMB.form, density, density))
-        for _, factor in self.exchanges:
+        for fraction, factor in self.exchanges:
             slots += factor.slots(EXCHANGE.form, density, density)
+            slots += [fraction] if isinstance(fraction, Tensor) else []
         if self.grid is not None:
             slots += self.grid.slots(XC_ENERGY, density, density.new_zeros(()))
             slots += self.grid.slots(XC_POTENTIAL, density, density)
         return slots
 
     def _pullback(self, density: Tensor, energy_bar: Tensor, potential_bar: Tensor) -> list[Tensor]:
-        """The geometry terms of Ē E(P) + ⟨Ḡ, G(P)⟩ at fixed P."""
+        """The geometry terms of Ē E(P) + ⟨Ḡ, G(P)⟩ at fixed P, and its slopes by the fractions."""
         partner = potential_bar + energy_bar * density / 2
         terms = [density, partner]
-        for fraction, _ in self.exchanges:
+        for fraction, factor in self.exchanges:
             terms += [density, -fraction / 2 * partner]
+            if isinstance(fraction, Tensor):
+                terms.append(-(partner * exchange(density, factor)).sum().reshape(fraction.shape) / 2)
         return terms if self.grid is None else [*terms, density, energy_bar, density, potential_bar]
 
 

@@ -98,3 +98,18 @@ def on_values(function: Callable[..., Result], *tensors: Tensor) -> Result:
     results: list[Result] = []
     _Unwrapped.call(lambda *plain: results.append(function(*plain)), *(tensor.detach() for tensor in tensors))
     return results.pop()
+
+
+class _UsedByAnySeed(Node):
+    @staticmethod
+    def forward(weights: Tensor) -> Tensor:
+        return weights != 0
+
+    @staticmethod
+    def vmap(info: Any, in_dims: tuple[Any, ...], *inputs: Any) -> Any:
+        return _UsedByAnySeed.call(inputs[0]).any(in_dims[0]), None
+
+
+def used_by_any_seed(weights: Tensor) -> Tensor:
+    """Which entries are not zero, for any of the seeds that vmap may have batched."""
+    return cast(Tensor, _UsedByAnySeed.call(weights.detach()))

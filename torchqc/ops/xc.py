@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchqc.hardware import backend_for
@@ -11,6 +12,7 @@ from torchqc.ops.geometry import Form, Link
 from torchqc.ops.node import Node, check_matrices, like, on_values
 from torchqc.options import check_grid_level, check_spin
 from torchqc.primitives.xc import XCGrid
+from torchqc.primitives.xc_trainable import PARAMETER_SCALE, TrainableGrid
 from torchqc.pyscf_adapter.libxc import Functional
 
 
@@ -20,12 +22,22 @@ def xc_grid(mol: Molecule, positions: Tensor, xc: str, grid_level: int = 4) -> L
 
 
 def link_grid(
-    mol: Molecule, positions: Tensor, functional: Functional, level: int, cutoff: float
+    mol: Molecule,
+    positions: Tensor,
+    functional: Functional,
+    level: int,
+    cutoff: float,
+    parameters: Tensor | None = None,
 ) -> Link[XCGrid]:
-    def build(plain: Tensor) -> XCGrid:
-        return XCGrid(backend_for(plain.device), mol._basis_at(plain), functional, level, cutoff)
+    """`parameters` is the θ of a functional that is a module, if derivatives by it may be asked for."""
+    kind, coordinates = XCGrid, positions
+    if parameters is not None and len(parameters):
+        kind, coordinates = TrainableGrid, torch.cat([positions.flatten(), PARAMETER_SCALE * parameters])
 
-    return Link(on_values(build, positions), positions)
+    def build(plain: Tensor) -> XCGrid:
+        return kind(backend_for(plain.device), mol._basis_at(plain), functional, level, cutoff)
+
+    return Link(on_values(build, positions), coordinates)
 
 
 def xc_energy(density: Tensor, grid: Link[XCGrid]) -> Tensor:

@@ -21,7 +21,7 @@ from torchqc.pyscf_adapter.basis import Basis
 from torchqc.pyscf_adapter.libxc import Functional
 
 DENSITIES = 12  # or seeds, in one pass; more would save next to nothing
-_SMOOTH_CUTOFF = 1e-14  # for grids that are differenced, where a function that drops out would be a step
+SMOOTH_CUTOFF = 1e-14  # for grids that are differenced, where a function that drops out would be a step
 
 
 @dataclass
@@ -35,7 +35,7 @@ class _Expansion:
     kernels: dict[tuple[int, str], Data]
 
 
-class _Row(NamedTuple):
+class Row(NamedTuple):
     """scale · dᵏE[P](D₁, …, D_k), with the matrices as places in a list of distinct ones."""
 
     seed: int
@@ -44,7 +44,7 @@ class _Row(NamedTuple):
     directions: tuple[int, ...]
 
 
-class _Distinct:
+class Distinct:
     """The distinct symmetric parts among many matrices. Seeds share most of theirs."""
 
     def __init__(self) -> None:
@@ -87,7 +87,7 @@ class XCGrid:
 
     def moved(self, coordinates: Array) -> Self:
         basis = self.basis.moved(coordinates)
-        return type(self)(self.backend, basis, self.functional, self.level, _SMOOTH_CUTOFF)
+        return type(self)(self.backend, basis, self.functional, self.level, SMOOTH_CUTOFF)
 
     def energy(self, density: Data) -> float:
         return self._about(density).energy
@@ -104,7 +104,7 @@ class XCGrid:
         return out
 
     def _derivative(self, about: _Expansion, directions: Sequence[Data], channels: str) -> Data:
-        distinct = _Distinct()
+        distinct = Distinct()
         places = [list(map(distinct.place, matrices)) for matrices in directions]
         stack = self.backend.xp.stack
         matrices = single(stack(distinct.matrices)) if self._rough else stack(distinct.matrices)
@@ -123,7 +123,7 @@ class XCGrid:
 
     def gradient(self, terms: Sequence[Term], seeds: int) -> Data:
         """One pass over the grid for each density P: functions, points and weights all follow the nuclei."""
-        centres = _Distinct()
+        centres = Distinct()
         places = [centres.place(term.operands[0]) for term in terms]
         gradient = self.backend.zeros(seeds, self.basis.natom, 3)
         for place, density in enumerate(centres.matrices):
@@ -137,9 +137,9 @@ class XCGrid:
         return gradient
 
     def _gradient(self, density: Data, terms: Sequence[Term], seeds: int) -> Data:
-        about, distinct, backend = self._about(density), _Distinct(), self.backend
+        about, distinct, backend = self._about(density), Distinct(), self.backend
         distinct.place(density)
-        rows = [row for term in terms for row in _rows(term, distinct)]
+        rows = [row for term in terms for row in term_rows(term, distinct)]
         matrices = backend.xp.stack(distinct.matrices)
         orders = {channels for row in rows for channels in ("c", row.channels, row.channels + "c")}
         # Each seed's relaxed density meets the same field, V_xc, so that pull goes with the gather.
@@ -217,20 +217,20 @@ def _contract(kernel: Data, variables: Sequence[Data]) -> Data:
     return kernel
 
 
-def _rows(term: Term, distinct: _Distinct) -> list[_Row]:
+def term_rows(term: Term, distinct: Distinct) -> list[Row]:
     density, *rest = term.operands
     if term.kind == "energy":
-        return [_Row(term.seed, float(rest[0]), "", ())] if rest[0] else []
+        return [Row(term.seed, float(rest[0]), "", ())] if rest[0] else []
     stacks = [stack.reshape(-1, *density.shape) for stack in rest]
     return [
-        _Row(term.seed, 1.0, term.kind, tuple(map(distinct.place, directions)))
+        Row(term.seed, 1.0, term.kind, tuple(map(distinct.place, directions)))
         for directions in zip(*stacks, strict=True)
         if all(direction.any() for direction in directions)
     ]
 
 
 def _fields(
-    rows: Sequence[_Row], kernels: dict[str, Data], variables: dict[int, Data], energies: Data
+    rows: Sequence[Row], kernels: dict[str, Data], variables: dict[int, Data], energies: Data
 ) -> dict[tuple[int, int], Data]:
     """The cotangent of each matrix's variables by (matrix, seed). Each seed's values go to `energies`.
 

@@ -18,6 +18,11 @@ def atomic_number(symbol: str) -> int:
     return SYMBOLS.index(symbol) + 1
 
 
+def isotope_mass(symbol: str) -> float:
+    """That of the most common isotope, in daltons."""
+    return float(elements.COMMON_ISOTOPE_MASSES[atomic_number(symbol)])
+
+
 @cache
 def atomic_grid(symbol: str, level: int) -> tuple[Array, Array]:
     """PySCF's pruned Treutler–Ahlrichs grid about the origin: points (G, 3) in bohr, and volumes (G,)."""

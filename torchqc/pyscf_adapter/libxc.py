@@ -15,6 +15,7 @@ _VARIABLES = {"HF": 0, "LDA": 1, "GGA": 4, "MGGA": 5}
 # libxc holds only the semilocal part of these, so the name promises more than would be computed.
 _DISPERSION = re.compile(r"[-_](D[234]?(BJ|ZERO|M|OP)*(\(.*\))?|3C)$|B97[XM]?D\d?$")
 _YUKAWA = re.compile("CAMY|LCY|YUKAWA")  # PySCF reports their range parameter as if it were erf's
+_STEP = 1e-5  # of a density variable's own size
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,11 @@ class Functional:
     short_range: float
     long_range: float
     omega: float
+
+    @property
+    def separated(self) -> bool:
+        """Whether it needs K_LR."""
+        return self.long_range != self.short_range
 
     @classmethod
     def named(cls, name: str) -> "Functional":
@@ -84,8 +90,10 @@ class Functional:
 
         `spin` has one flag for each u: False for the total α + β, True for the difference α − β.
         """
-        order = len(spin)
-        if order > libxc.max_deriv_order(self.code):
+        order, highest = len(spin), libxc.max_deriv_order(self.code)
+        if order == highest + 1 == 4 and not all(spin):
+            return self._differenced(density, spin)
+        if order > highest:
             raise UnsupportedError(f"libxc has no derivative of order {order} for {self.code}")
         if not any(spin):
             return np.asarray(libxc.eval_xc_eff(self.code, density, deriv=order, spin=0))
@@ -94,3 +102,15 @@ class Functional:
             alpha, beta = np.moveaxis(tensor, axis, 0)
             tensor = (alpha - beta if difference else alpha + beta) / 2
         return np.asarray(tensor)
+
+    def _differenced(self, density: Array, spin: tuple[bool, ...]) -> Array:
+        """A central difference of the order below, by each variable of the total density in turn."""
+        slot, sizes, slopes = spin.index(False), abs(density), []
+        sizes[1:4] = np.maximum(np.linalg.norm(density[1:4], axis=0), sizes[0] ** (4 / 3))
+        for step, unit in zip(_STEP * sizes + 1e-100, np.eye(len(density)), strict=True):
+            ahead, behind = (
+                self.derivative(density + sign * np.outer(unit, step), spin[:slot] + spin[slot + 1 :])
+                for sign in (1, -1)
+            )
+            slopes.append((ahead - behind) / (2 * step))
+        return np.stack(slopes, axis=slot)

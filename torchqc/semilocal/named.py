@@ -6,6 +6,7 @@ from functools import cache
 import torch
 from torch import Tensor, nn
 
+from torchqc.errors import InputError
 from torchqc.pyscf_adapter.libxc import Functional
 from torchqc.semilocal import terms
 from torchqc.semilocal.features import EnergyDensity, Features
@@ -26,21 +27,36 @@ _KNOWN: dict[str, Sequence[Weighted]] = {
 }
 
 
-class Mixture(nn.Module):
-    """A weighted sum of terms: `Features` to the semilocal energy per volume (G,)."""
+class TorchFunctional(nn.Module):
+    """A named functional as a module for `xc=`, or as a part of one: `Features` to an energy per volume (G,).
 
-    def __init__(self, parts: Sequence[Weighted]) -> None:
+    `name` is ωB97X, B3LYP, BHandHLYP, PBE, PBE0, or any sum of Slater, VWN-RPA, B88, LYP and PBE terms.
+    """
+
+    def __init__(self, name: str) -> None:
         super().__init__()
-        self.parts = tuple(parts)
+        functional = Functional.named(name)
+        self._parts = _parts(functional)
+        if not self._parts:
+            raise InputError(
+                f"{name!r} has no torch form: those are wb97x, b3lyp, bhandhlyp, pbe, pbe0, "
+                "and sums of slater, vwn_rpa, b88, lyp and pbe terms"
+            )
+        self.family, self.omega = "lda" if functional.variables == 1 else "gga", functional.omega
+        self.exact_exchange, self.long_range_exchange = functional.short_range, functional.long_range
 
     def forward(self, features: Features) -> Tensor:
-        return torch.stack([weight * term(features) for weight, term in self.parts]).sum(0)
+        return torch.stack([weight * term(features) for weight, term in self._parts]).sum(0)
 
 
 @cache
-def in_torch(functional: Functional) -> Mixture | None:
+def in_torch(functional: Functional) -> TorchFunctional | None:
     """The functional's semilocal part, or None if it has none, or has a term that only libxc has."""
+    return TorchFunctional(functional.code) if _parts(functional) else None
+
+
+def _parts(functional: Functional) -> list[Weighted]:
     found = functional.terms(list(_KNOWN))
     if not found or ("HYB_GGA_XC_WB97X" in dict(found) and functional.omega != terms.WB97X_OMEGA):
-        return None
-    return Mixture([(outer * inner, term) for name, outer in found for inner, term in _KNOWN[name]])
+        return []
+    return [(outer * inner, term) for name, outer in found for inner, term in _KNOWN[name]]

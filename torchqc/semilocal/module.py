@@ -1,0 +1,128 @@
+"""A user's `nn.Module` as a functional: a float64 copy of it, with its parameters as one vector θ."""
+
+from collections.abc import Iterator, Sequence
+from copy import deepcopy
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchqc.arrays import Data, to_host
+from torchqc.errors import InputError, UnsupportedError
+from torchqc.pyscf_adapter.libxc import Functional
+from torchqc.semilocal.features import Features, derivatives
+
+_POINTS = 2**16  # in the graph of an energy; each order of derivative takes a quarter as many
+
+
+def module_tensors(module: nn.Module) -> list[Tensor]:
+    """Those that make up θ."""
+    return [tensor for tensor in (*module.parameters(), *module.buffers()) if tensor.is_floating_point()]
+
+
+def frozen_copy(module: nn.Module, parameters: Tensor) -> nn.Module:
+    """A copy in evaluation mode whose tensors are views of θ. Later changes to the module do not reach it."""
+    tensors = module_tensors(module)
+    pieces = parameters.split([tensor.numel() for tensor in tensors])
+    memo = {id(tensor): piece.reshape(tensor.shape) for tensor, piece in zip(tensors, pieces, strict=True)}
+    try:
+        return deepcopy(module, memo).eval()
+    except (RuntimeError, TypeError) as error:
+        raise InputError(f"xc must be a module that copy.deepcopy can copy: {error}") from error
+
+
+@dataclass(frozen=True, eq=False)
+class ModuleFunctional(Functional):
+    """It takes and gives the arrays of any backend. `trains_exchange` says if the fractions are tensors."""
+
+    module: nn.Module = field(repr=False)
+    parameters: Tensor = field(repr=False)
+    trains_exchange: bool
+
+    @property
+    def separated(self) -> bool:
+        return super().separated or bool(self.trains_exchange and self.omega)
+
+    def at(self, parameters: Tensor) -> "ModuleFunctional":
+        """The same functional with another θ, which becomes a leaf."""
+        with torch.inference_mode(False), torch.enable_grad():
+            leaf = parameters.detach().clone().requires_grad_()
+            return replace(self, module=frozen_copy(self.module, leaf), parameters=leaf)
+
+    def energy_and_potential(self, density: Data) -> tuple[Data, Data]:
+        energy, potential = self._derivatives(density, (), (False,))
+        return energy, potential
+
+    def derivative(self, density: Data, spin: tuple[bool, ...]) -> Data:
+        return self._derivatives(density, spin)[0]
+
+    def parameter_slopes(self, density: Data, spin: tuple[bool, ...], cotangents: Sequence[Data]) -> Data:
+        """∂/∂θ of Σ cotangent ∘ `derivative(density, spin)`, for each of the cotangents."""
+        slopes = self.parameters.new_zeros(len(cotangents), len(self.parameters))
+        with torch.enable_grad():
+            for part, *bars in self._batches(len(spin) + 1, density, *cotangents):
+                (kernel,) = derivatives(self.module, part, [spin], taped=True)
+                for slope, bar in zip(slopes, bars, strict=True) if kernel.requires_grad else ():
+                    slope += torch.autograd.grad(
+                        kernel, self.parameters, bar, retain_graph=True, materialize_grads=True
+                    )[0]
+        return self._checked(slopes, density)
+
+    def fingerprint(self) -> list[Any]:
+        """What it gives at a few densities, rounded so that machines agree."""
+        values = self.module(_probe(self.parameters.device, self.variables)).tolist()
+        return [
+            self.variables,
+            *(f"{x:.7e}" for x in (self.short_range, self.long_range, self.omega, *values)),
+        ]
+
+    def check(self) -> None:
+        """Raise unless the module is a function of each point alone, and of no tensor outside θ."""
+        features = _probe(self.parameters.device, self.variables)
+        module, count = frozen_copy(self.module, self.parameters.detach()), features.density.shape[1]
+        try:
+            with torch.enable_grad():
+                values, few = module(features), module(Features(*(x[:, 1:3] for x in features)))
+        except Exception as error:
+            raise InputError(f"xc={self.code} fails on float64 torchqc.Features: {error!r}") from error
+        if not isinstance(values, Tensor) or values.shape != (count,) or values.dtype != torch.float64:
+            found = (
+                f"{values.dtype} {tuple(values.shape)}"
+                if isinstance(values, Tensor)
+                else type(values).__name__
+            )
+            raise InputError(
+                f"xc={self.code} must give a float64 tensor ({count},) for {count} points, not {found}"
+            )
+        if values.requires_grad:
+            raise UnsupportedError(
+                f"xc={self.code} uses a tensor that requires a gradient, but not as its own parameter"
+            )
+        self._checked(values, values)
+        if few.shape != (2,) or not torch.allclose(few, values[1:3], rtol=1e-9, atol=1e-14):
+            raise InputError(f"xc={self.code} must treat each point by itself, and the same way every time")
+
+    def _batches(self, order: int, *arrays: Data) -> Iterator[tuple[Tensor, ...]]:
+        tensors = (torch.as_tensor(array, device=self.parameters.device) for array in arrays)
+        return zip(*(tensor.split(_POINTS >> 2 * order, -1) for tensor in tensors), strict=True)
+
+    def _derivatives(self, density: Data, *spins: tuple[bool, ...]) -> list[Data]:
+        parts = [derivatives(self.module, part, spins) for (part,) in self._batches(len(spins[-1]), density)]
+        return [self._checked(torch.cat(own, dim=-1), density) for own in zip(*parts, strict=True)]
+
+    def _checked(self, values: Tensor, like: Data) -> Data:
+        if not values.isfinite().all():
+            raise InputError(
+                f"xc={self.code} gives a value or a derivative that is not finite: "
+                "it must be smooth for tiny densities, and where sigma is zero"
+            )
+        return values.to(like.device) if isinstance(like, Tensor) else to_host(values)
+
+
+def _probe(device: torch.device, variables: int) -> Features:
+    density = torch.logspace(-4, 2, 7, dtype=torch.float64, device=device)
+    slopes = torch.linspace(6, 0.5, 7, dtype=torch.float64, device=device)
+    sigma = (slopes * density ** (4 / 3)) ** 2 * (variables > 1)
+    tau = (sigma / (8 * density) + slopes * density ** (5 / 3)) * (variables > 4)
+    return Features(density.repeat(2, 1), sigma.repeat(3, 1), tau.repeat(2, 1))
