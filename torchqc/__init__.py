@@ -14,6 +14,9 @@ from torchqc.models.response import TDA, TDDFT
 from torchqc.molecule import Molecule
 from torchqc.semilocal.features import Features
 from torchqc.semilocal.named import TorchFunctional
+from torchqc.training.dataset import TrainingSet
+from torchqc.training.labelling import label
+from torchqc.training.loss import coupling_loss
 
 __version__ = "0.1.0"
 
@@ -38,6 +41,9 @@ __all__ = [
     "TorchFunctional",
     "TorchQCError",
     "TorchQCWarning",
+    "TrainingSet",
     "UnsupportedError",
+    "coupling_loss",
+    "label",
     "ops",
 ]

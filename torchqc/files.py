@@ -3,21 +3,29 @@
 import os
 import shutil
 import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from torchqc.errors import InputError
 
 
-def write_text(path: str | os.PathLike[str], text: str) -> None:
-    """An interrupted write leaves whatever was at `path` as it was."""
+@contextmanager
+def replacing(path: str | os.PathLike[str], sole_writer: bool = False) -> Iterator[Path]:
+    """A path to write to, which then takes the place of `path`. An interrupted write leaves that as it was.
+
+    A `sole_writer` always gets the same one, so it clears away what a killed run left there.
+    """
     target = Path(path).resolve()
-    partial = target.with_name(f".{uuid.uuid4().hex}.partial")
+    partial = target.with_name(f".{target.name if sole_writer else uuid.uuid4().hex}.partial")
     try:
         if Path(path).exists() and not Path(path).is_file():  # a pipe or a device cannot be replaced
-            Path(path).write_text(text, encoding="utf-8")
+            yield Path(path)
             return
         try:
-            partial.write_text(text, encoding="utf-8")
+            for stale in partial, partial.with_name(partial.name + "-journal"):  # the second is SQLite's
+                stale.unlink(missing_ok=True)
+            yield partial
             if target.exists():
                 shutil.copymode(target, partial)
             partial.replace(target)
@@ -25,3 +33,8 @@ def write_text(path: str | os.PathLike[str], text: str) -> None:
             partial.unlink(missing_ok=True)
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}") from error
+
+
+def write_text(path: str | os.PathLike[str], text: str) -> None:
+    with replacing(path) as partial:
+        partial.write_text(text, encoding="utf-8")

@@ -43,10 +43,7 @@ class Molecule:
         if cartesian not in (True, False):
             raise InputError(f"cartesian must be True or False, not {cartesian!r}")
         elements = [element_symbol(symbol) for symbol in symbols]
-        unit = check_choice(
-            "unit", str(unit).lower().replace("å", "a").replace("ö", "o"), ("bohr", "angstrom")
-        )
-        bohr = checked_positions(positions, len(elements), 1 if unit == "bohr" else ANGSTROM_PER_BOHR)
+        bohr = checked_positions(positions, len(elements), units_per_bohr(unit))
         self._adopt(Basis.build(elements, bohr, basis, bool(cartesian)), basis, charge)
 
     def _adopt(self, basis: Basis, name: BasisName, charge: int) -> None:
@@ -138,6 +135,11 @@ class Molecule:
         if positions.dtype != np.float64:
             raise InputError(f"positions must be float64, not {positions.dtype}")
         return self._basis.moved(checked_positions(positions, self.natom))
+
+
+def units_per_bohr(unit: str) -> float:
+    name = check_choice("unit", str(unit).lower().replace("å", "a").replace("ö", "o"), ("bohr", "angstrom"))
+    return 1.0 if name == "bohr" else ANGSTROM_PER_BOHR
 
 
 def checked_positions(

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from typing import NoReturn
 
 from torchqc import __version__
-from torchqc.cli import doctor, kernels, run
+from torchqc.cli import doctor, kernels, label, run
 from torchqc.errors import ConvergenceError, InputError, TorchQCError, TorchQCWarning
 
 
@@ -60,7 +60,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser = _Parser(prog="torchqc", description=description, allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"torchqc {__version__}")
     commands = parser.add_subparsers(title="commands", dest="command", required=True)
-    for command in run, kernels, doctor:
+    for command in run, label, kernels, doctor:
         command.register(commands)
     try:
         options = parser.parse_args(arguments)

@@ -67,7 +67,8 @@ def method_name(options: argparse.Namespace) -> str:
     return check_choice("--method", options.method, list(METHODS))
 
 
-def build_model(options: argparse.Namespace) -> torchqc.Model:
+def build_model(options: argparse.Namespace, mol: torchqc.Molecule | None = None) -> torchqc.Model:
+    """For `mol`, or else for the one geometry in the file."""
     method = method_name(options)
     kind, own = METHODS[method]
     names = dict.fromkeys([*_COMMON, *(name for _, names in METHODS.values() for name in names)])
@@ -76,7 +77,7 @@ def build_model(options: argparse.Namespace) -> torchqc.Model:
         raise InputError(f"--{foreign[0].replace('_', '-')} does not apply to --method {method}")
     given["eri"] = _factorization(options)
     device = check_device(options.device)
-    mol = torchqc.Molecule.from_xyz(
+    mol = mol or torchqc.Molecule.from_xyz(
         options.file, options.basis, charge=options.charge, cartesian=options.cartesian, unit=options.unit
     )
     return kind(mol, **given).to(device)

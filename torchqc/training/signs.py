@@ -1,0 +1,51 @@
+"""Frames in their order, with each state's sign continuing that of the frame before."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from torchqc.arrays import Array
+from torchqc.engine.following import follow
+from torchqc.models.base import Model
+from torchqc.training.frame import Geometry, Outcome, model_for
+
+
+@dataclass(frozen=True)
+class Sample:
+    """A frame of a set, with `Outcome`'s labels. It is `continuous` if the last frame has all its states."""
+
+    frame: int
+    geometry: Geometry
+    energies: Array
+    forces: Array
+    couplings: Array
+    dipoles: Array
+    continuous: bool
+    remarks: tuple[str, ...]
+
+
+def joined(model: Model, finished: Iterable[tuple[int, Geometry, Outcome]]) -> Iterator[Sample]:
+    symbols, last, signs = None, dict[str, Array](), np.ones(0)
+    for frame, geometry, outcome in finished:
+        arrays, origins = outcome.arrays, tuple[int | None, ...]([None])
+        if geometry.symbols == symbols:
+            origins, signs = follow(signs[:, None] * _overlap(model, last, arrays))
+        else:
+            model, signs = model_for(model, geometry), np.ones(len(arrays["energies"]))
+        symbols, last, both = geometry.symbols, arrays, np.outer(signs, signs)[..., None]
+        yield Sample(
+            frame, geometry, arrays["energies"], arrays["forces"], both[..., None] * arrays["couplings"],
+            both * arrays["dipoles"], None not in origins, outcome.remarks,
+        )  # fmt: skip
+
+
+def _overlap(model: Model, bra: dict[str, Array], ket: dict[str, Array]) -> Array:
+    """In the orthonormalised basis, which travels with the atoms, so that tight cores allow long steps."""
+    orbitals = bra["orbitals"].astype(float).T @ ket["orbitals"]
+    given = (torch.from_numpy(x.astype(float)) for x in (bra["amplitudes"], ket["amplitudes"], orbitals))
+    try:
+        return np.nan_to_num(model._space().overlap(*given).numpy())
+    except torch.linalg.LinAlgError:  # type: ignore[attr-defined]  # the two references share nothing
+        return np.zeros((len(bra["energies"]),) * 2)
