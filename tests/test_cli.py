@@ -10,7 +10,7 @@ from helpers import MODELS, ROOT, assert_close
 
 import torchqc
 from torchqc.cli import main
-from torchqc.solvers import scf
+from torchqc.solvers import scf, trust_region
 
 AMMONIA = str(ROOT / "examples" / "ammonia.xyz")
 SMALL = ["--basis", "sto-3g", "--xc", "hf"]
@@ -147,6 +147,7 @@ def test_the_geometry_is_read_and_never_overwritten(run, tmp_path):
 
 def test_a_solver_that_fails_has_its_own_status(run, monkeypatch):
     monkeypatch.setattr(scf, "ATTEMPTS", ((0.0, 1),))
+    monkeypatch.setattr(trust_region, "MAX_STEPS", 0)
     output = run("--quiet", status=3)
     (line,) = output.err.splitlines()
     assert "SCF did not converge" in line and not output.out

@@ -15,6 +15,7 @@ import numpy as np
 import pytest
 import torch
 from helpers import CHAIN, HYDROGEN, ROOT, assert_close, direction, molecule, random, sign_matrix
+from pyscf import gto
 from torch.utils.data import DataLoader
 
 import torchqc
@@ -193,6 +194,18 @@ def test_a_functional_with_other_parameters_is_another_setting(tmp_path):
     model.xc.exact_exchange = model.xc.long_range_exchange = 0.3
     with pytest.raises(torchqc.InputError, match="xc="):
         torchqc.label(model, [model.mol.positions], tmp_path / "set", **HERE)
+
+
+def test_a_choice_of_core_potential_is_a_setting_and_is_never_dropped(tmp_path):
+    def model(ecp):
+        mole = gto.M(atom="Cl 0 0 0; H 0 0 1.3", basis="6-31g", ecp={"Cl": ecp}, verbose=0)
+        return torchqc.KS(torchqc.Molecule.from_pyscf(mole), "hf")
+
+    frames = [ase.Atoms(symbols, [[0, 0, 0], [0, 0, 1.3]]) for symbols in ("ClH", "HCl")]
+    with pytest.warns(torchqc.TorchQCWarning, match="frames must have its atoms"):
+        assert torchqc.label(model("lanl2dz"), frames, tmp_path / "set", **HERE).finished == 1
+    with pytest.raises(torchqc.InputError, match="ecp="):
+        torchqc.label(model("sbkjc"), frames, tmp_path / "set", **HERE)
 
 
 def test_a_failed_frame_is_recorded_and_the_rest_go_on(tmp_path, capsys):

@@ -107,20 +107,22 @@ def test_a_second_factor_that_does_not_fit_is_refused():
 
 
 RESIDENT = """
-import resource, torchqc
+import pathlib, re, torchqc
 from ase.build import molecule
 def model(name):
     return torchqc.TDA(torchqc.Molecule.from_ase(molecule(name), "def2-svp"), "pbe0", grid_level=1)
+def peak():  # getrusage would count the parent's peak too
+    return int(re.search("VmHWM:[^0-9]*([0-9]+)", pathlib.Path("/proc/self/status").read_text())[1])
 model("H2O")().gradients()
-before, large = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, model("C5H5N")
+before, large = peak(), model("C5H5N")
 large.max_memory = large._plan().bytes() / 1e6 + 1
 large().derivatives()
-print((resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1e3 / large.max_memory)
+print((peak() - before) / 1e3 / large.max_memory)
 """
 
 
 @pytest.mark.slow
-@pytest.mark.skipif(sys.platform != "linux", reason="the unit of the peak differs")
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
 def test_the_process_grows_by_less_than_the_plan():
     output = subprocess.run(
         [sys.executable, "-c", RESIDENT], cwd=ROOT, capture_output=True, check=True

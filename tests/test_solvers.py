@@ -12,7 +12,7 @@ from pyscf import tdscf
 import oracle
 import torchqc
 from torchqc import ops
-from torchqc.solvers import davidson, linear, scf
+from torchqc.solvers import davidson, linear, scf, trust_region
 
 FORMALDEHYDE = ("C", "O", "H", "H"), [[0, 0, 0], [0, 0, 2.28], [0, 1.77, -1.11], [0, -1.77, -1.11]]
 BENZENE = (
@@ -129,12 +129,23 @@ def assert_refuses(solver, function):
 
 def test_the_scf_raises(water, monkeypatch):
     monkeypatch.setattr(scf, "ATTEMPTS", ((0.0, 2), (0.3, 2)))
+    monkeypatch.setattr(trust_region, "MAX_STEPS", 0)
     assert_refuses("SCF", tight_model("ks", water))
 
 
 def test_the_scf_falls_back_on_a_level_shift(water, monkeypatch):
     monkeypatch.setattr(scf, "ATTEMPTS", ((0.0, 2), (0.3, 150)))
     assert_close(tight_model("ks", water)().energies[0], peer_scf(water).e_tot, 1e-8)
+
+
+@pytest.mark.parametrize("xc", ["hf", "pbe0"])
+def test_the_scf_falls_back_on_newton_steps(water, monkeypatch, xc):
+    expected = tight_model("ks", water, xc)().gradients()
+    monkeypatch.setattr(scf, "ATTEMPTS", ((0.0, 1),))
+    states = tight_model("ks", water, xc)()
+    assert_close(states.energies[0], peer_scf(water, xc).e_tot, 1e-8)
+    assert_close(states.gradients(), expected, 1e-8)
+    assert states.iterations.scf < 10
 
 
 def test_the_orbital_response_raises_and_can_be_asked_again(solved, monkeypatch):

@@ -33,9 +33,10 @@ class Hybrid(nn.Module):
 
     def __init__(self, family="gga"):
         super().__init__()
-        self.family, self.local = family, torchqc.TorchFunctional("pbe")
+        self.family, self.local = family, torchqc.TorchFunctional("slater" if family == "lda" else "pbe")
         self.exact_exchange, self.logit = nn.Parameter(torch.tensor(0.25)), nn.Parameter(torch.tensor(0.5))
-        self.network = nn.Sequential(nn.Linear(2, 3), nn.Tanh(), nn.Dropout(0.5), nn.Linear(3, 1))
+        norm = nn.LayerNorm(3, eps=0.5, elementwise_affine=False)  # torch's own third derivative is wrong
+        self.network = nn.Sequential(nn.Linear(2, 3), norm, nn.Tanh(), nn.Dropout(0.5), nn.Linear(3, 1))
         vector_to_parameters(random(13).float() / 2, self.network.parameters())
 
     @property
@@ -44,7 +45,8 @@ class Hybrid(nn.Module):
 
     def forward(self, features):
         scaled = features.tau / features.density ** (5 / 3)
-        inputs = 1 / (1 + torch.stack([features.reduced, scaled], dim=-1) / 10)
+        known = [features.reduced * (self.family != "lda"), scaled * (self.family == "mgga")]
+        inputs = 1 / (1 + torch.stack(known, dim=-1) / 10)
         return (1 - self.exact_exchange + self.network(inputs)[..., 0].mean(0) / 10) * self.local(features)
 
 
@@ -168,6 +170,8 @@ OUTSIDE = leaf(torch.ones(()))
         (Formula(lambda f: f.density[0] / f.density.sum()), "each point by itself"),
         (Formula(lambda f: (f.density[0] - 1e-5).sqrt()), "not finite"),
         (Formula(lambda f: OUTSIDE * f.density[0]), "not as its own parameter"),
+        (Formula(lambda f: f.tau[0]), "its family lacks"),
+        (nn.Sequential(torchqc.TorchFunctional("pbe0")), "only xc's own counts"),
         (Formula(lambda f: f.density[0], family="hybrid"), "xc.family"),
         (Formula(lambda f: f.density[0], exact_exchange="half"), "one number"),
         (Formula(lambda f: f.density[0], long_range_exchange=1.0), "needs xc.omega"),
@@ -177,6 +181,13 @@ OUTSIDE = leaf(torch.ones(()))
 def test_a_module_that_is_no_functional_is_refused(water, xc, cause):
     with pytest.raises(torchqc.TorchQCError, match=cause):
         build("ks", water, xc)()
+
+
+def test_a_mistake_in_a_property_is_not_taken_for_its_absence(water):
+    xc = Hybrid()
+    del xc.logit
+    with pytest.raises(AttributeError, match="logit"):
+        build("ks", water, xc)
 
 
 def test_a_name_without_a_torch_form_is_refused():

@@ -1,6 +1,6 @@
 """Excited-state energies, gradients and nonadiabatic couplings by autograd."""
 
-from torchqc import ops
+from torchqc import ops, plot
 from torchqc.engine.batch import BatchedStates
 from torchqc.engine.reference import Manifold, Reference
 from torchqc.engine.states import States
@@ -12,6 +12,10 @@ from torchqc.models.ks import KS
 from torchqc.models.pairs import HHTDA, PPTDA
 from torchqc.models.response import TDA, TDDFT
 from torchqc.molecule import Molecule
+from torchqc.photochem.dynamics import dynamics
+from torchqc.photochem.intersection import find_intersection
+from torchqc.photochem.minimum import optimize
+from torchqc.photochem.scan import scan
 from torchqc.semilocal.features import Features
 from torchqc.semilocal.named import TorchFunctional
 from torchqc.training.dataset import TrainingSet
@@ -44,6 +48,11 @@ __all__ = [
     "TrainingSet",
     "UnsupportedError",
     "coupling_loss",
+    "dynamics",
+    "find_intersection",
     "label",
     "ops",
+    "optimize",
+    "plot",
+    "scan",
 ]

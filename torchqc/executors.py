@@ -1,67 +1,82 @@
 """Running independent tasks in this process, in local processes, or on Dask.
 
-Each executor calls `function(shared, task)` for the tasks of a mapping, and yields their keys and results as
-they finish. A task that keeps killing its worker gives `None`.
+Each executor calls `function(shared, task)` for a queue of (key, task), and yields the keys and results as
+they finish. The caller may add to the queue between results. A task that keeps killing its worker
+gives `None`.
 """
 
 import os
 import signal
 import threading
 import time
-from collections.abc import Callable, Generator, Mapping
+import warnings
+from collections import deque
+from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, wait
-from itertools import islice
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import torch
 
-from torchqc.errors import InputError, TorchQCError
+from torchqc.errors import InputError, TorchQCError, TorchQCWarning
 from torchqc.extras import require
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
+Tasks = deque[tuple[int, Task]]
 Finished = Generator[tuple[int, Result | None], None, None]
 
 _SUBMITTED = 4096  # at a time; a scheduler slows down under many more
 _CONNECTING = 20  # seconds
+_one_at_a_time = threading.Lock()  # a Dask worker may have threads, and warnings are caught process-wide
 
 
-def in_turn(
-    function: Callable[[Any, Task], Result], shared: Any, tasks: Mapping[int, Task]
-) -> Finished[Result]:
-    for key, task in tasks.items():
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """For a task: the list has its distinct warnings once the block has ended."""
+    messages: list[str] = []
+    with _one_at_a_time, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", TorchQCWarning)
+        yield messages
+    messages += dict.fromkeys(str(own.message) for own in caught if issubclass(own.category, TorchQCWarning))
+
+
+def in_turn(function: Callable[[Any, Task], Result], shared: Any, tasks: Tasks[Task]) -> Finished[Result]:
+    while tasks:
+        key, task = tasks.popleft()
         yield key, function(shared, task)
 
 
 def in_processes(
-    function: Callable[[Any, Task], Result], shared: Any, tasks: Mapping[int, Task], workers: int
+    function: Callable[[Any, Task], Result], shared: Any, tasks: Tasks[Task], workers: int
 ) -> Finished[Result]:
     """Each worker is a pool of its own, so that a death is traced to one task. That task is tried again."""
     loky, threads = require("loky", "label"), max(1, torch.get_num_threads() // workers)
-    waiting, tried, idle, running = list(tasks)[::-1], set[int](), list[Any](), dict[Any, tuple[int, Any]]()
+    tried, idle, running = set[int](), list[Any](), dict[Any, tuple[int, Task, Any]]()
     try:
-        while waiting or running:
-            while waiting and len(running) < workers:
+        while tasks or running:
+            while tasks and len(running) < workers:
                 if not idle:
                     idle.append(
                         loky.ProcessPoolExecutor(1, initializer=_serve, initargs=(os.getpid(), threads))
                     )
-                key, pool = waiting.pop(), idle.pop()
-                running[pool.submit(function, shared, tasks[key])] = key, pool
+                (key, task), pool = tasks.popleft(), idle.pop()
+                running[pool.submit(function, shared, task)] = key, task, pool
             for future in wait(running, return_when=FIRST_COMPLETED).done:
-                key, pool = running.pop(future)
+                key, task, pool = running.pop(future)
                 if not isinstance(future.exception(), loky.process_executor.TerminatedWorkerError):
                     idle.append(pool)
+                    tried.discard(key)
                     yield key, future.result()
                 elif key in tried:
                     yield key, None
                 else:
                     tried.add(key)
-                    waiting.append(key)
+                    tasks.appendleft((key, task))
     except BrokenExecutor as error:
         raise TorchQCError(f"a worker could not load its task: {error.__cause__ or error}") from error
     finally:
-        for pool in (*idle, *(pool for _, pool in running.values())):
+        for pool in (*idle, *(pool for *_, pool in running.values())):
             pool.shutdown(kill_workers=True)
 
 
@@ -79,7 +94,7 @@ def _serve(parent: int, threads: int) -> None:
 
 
 def on_dask(
-    function: Callable[[Any, Task], Result], shared: Any, tasks: Mapping[int, Task], address: str
+    function: Callable[[Any, Task], Result], shared: Any, tasks: Tasks[Task], address: str
 ) -> Finished[Result]:
     """The scheduler itself gives a dead worker's tasks to the others."""
     distributed = require("distributed", "dask")
@@ -89,15 +104,16 @@ def on_dask(
         raise InputError(f"cannot reach a Dask scheduler at {address}: {error}") from error
     with client:
         # A task's result, unlike scattered data, is made again when its worker dies.
-        held, waiting, keys = client.submit(_same, shared, pure=False), iter(tasks), {}
+        held, keys = client.submit(_same, shared, pure=False), dict[Any, int]()
         finished = distributed.as_completed(loop=client.loop)
 
-        def submit(count: int) -> None:
-            for key in islice(waiting, count):
-                keys[future := client.submit(function, held, tasks[key], pure=False)] = key
+        def submit() -> None:
+            while tasks and len(keys) < _SUBMITTED:
+                key, task = tasks.popleft()
+                keys[future := client.submit(function, held, task, pure=False)] = key
                 finished.add(future)
 
-        submit(_SUBMITTED)
+        submit()
         for future in finished:
             try:
                 result = future.result()
@@ -106,7 +122,7 @@ def on_dask(
             except (CancelledError, OSError) as error:
                 raise TorchQCError(f"the Dask scheduler at {address} was lost: {error}") from error
             yield keys.pop(future), result
-            submit(1)
+            submit()
 
 
 def _same(value: Any) -> Any:

@@ -38,13 +38,17 @@ def element_symbol(label: object) -> str:
     raise InputError(f"unknown element {text[:20]!r}")
 
 
-def read_frames(path: str | PathLike[str]) -> list[Frame]:
+def read_text(path: str | PathLike[str]) -> str:
     try:
-        data = Path(path).read_bytes()
+        return _decode(Path(path).read_bytes())
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from error
+
+
+def read_frames(path: str | PathLike[str]) -> list[Frame]:
+    text = read_text(path)
     try:
-        return parse_frames(_decode(data))
+        return parse_frames(text)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 

@@ -2,6 +2,7 @@
 
 import argparse
 import logging
+import re
 import sys
 import time
 import warnings
@@ -10,7 +11,7 @@ from contextlib import contextmanager
 from typing import NoReturn
 
 from torchqc import __version__
-from torchqc.cli import doctor, kernels, label, run
+from torchqc.cli import doctor, dynamics, kernels, label, optimize, run, scan
 from torchqc.errors import ConvergenceError, InputError, TorchQCError, TorchQCWarning
 
 
@@ -34,16 +35,30 @@ class _Progress(logging.Handler):
 
 
 @contextmanager
-def _messages(quiet: bool) -> Iterator[None]:
-    """Send progress and warnings to standard error, a line each."""
-    logger, handler = logging.getLogger("torchqc"), logging.NullHandler() if quiet else _Progress()
+def _messages(quiet: bool, detailed: bool) -> Iterator[None]:
+    """Send progress and warnings to standard error, a line each.
+
+    Unless it is `detailed`, the solvers are silent, and warnings that differ only in a size are said once.
+    """
+    said: set[str] = set()
+
+    def warn(message: object, *_: object, **__: object) -> None:
+        kind = str(message) if detailed else re.sub(r"\d+\.\d+e.\d+|\d+%", "", str(message))
+        if kind not in said:
+            said.add(kind)
+            _say("warning", message)
+
+    logger, handler = (
+        logging.getLogger("torchqc" if detailed else "torchqc.photochem"),
+        logging.NullHandler() if quiet else _Progress(),
+    )
     level = logger.level
     logger.addHandler(handler)
     logger.setLevel(logging.DEBUG)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", TorchQCWarning)
-            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            warnings.showwarning = warn
             yield
     finally:
         logger.removeHandler(handler)
@@ -60,11 +75,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser = _Parser(prog="torchqc", description=description, allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"torchqc {__version__}")
     commands = parser.add_subparsers(title="commands", dest="command", required=True)
-    for command in run, label, kernels, doctor:
+    for command in run, scan, optimize, dynamics, label, kernels, doctor:
         command.register(commands)
     try:
         options = parser.parse_args(arguments)
-        with _messages(options.quiet):
+        with _messages(options.quiet, options.command in ("run", "doctor")):
             options.execute(options)
     except TorchQCError as error:
         _say("error", error)

@@ -9,10 +9,11 @@ import torchqc
 from torchqc.errors import InputError
 from torchqc.hardware import check_device
 from torchqc.options import check_choice
+from torchqc.xyz import read_frames
 
 METHODS: dict[str, tuple[type[torchqc.Model], tuple[str, ...]]] = {
     "ks": (torchqc.KS, ("nstates", "spin")),
-    "hh-tda": (torchqc.HHTDA, ("nstates", "spin", "kernel")),
+    "hh-tda": (torchqc.HHTDA, ("nstates", "spin", "kernel", "added_pair")),
     "pp-tda": (torchqc.PPTDA, ("nstates", "spin", "kernel")),
     "tda": (torchqc.TDA, ("nstates", "spin")),
     "tddft": (torchqc.TDDFT, ("nstates", "spin")),
@@ -40,6 +41,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     model.add_argument("--nstates", type=int, help="lowest states of the spin, S0 included (default: 3)")
     model.add_argument("--spin", help="singlet (default) or triplet")
     model.add_argument("--kernel", help="functional (default for hh-tda) or coulomb (default for pp-tda)")
+    model.add_argument("--added-pair", help="hh-tda's reference: lowest (default), or valence to prefer pi*")
     model.add_argument("--grid-level", type=int, help="0 to 9 (default: 4)")
     model.add_argument("--conv-tol", type=float, help="residual norm for every solver (default: 1e-6)")
     model.add_argument("--max-memory", type=float, metavar="MB", help="default: most of the device's")
@@ -81,6 +83,17 @@ def build_model(options: argparse.Namespace, mol: torchqc.Molecule | None = None
         options.file, options.basis, charge=options.charge, cartesian=options.cartesian, unit=options.unit
     )
     return kind(mol, **given).to(device)
+
+
+def first_molecule(options: argparse.Namespace) -> torchqc.Molecule:
+    """That of the first frame that makes one, since a bad frame must not stop the others."""
+    own, errors = {name: getattr(options, name) for name in ("basis", "charge", "cartesian")}, []
+    for frame in read_frames(options.file):
+        try:
+            return torchqc.Molecule(frame.symbols, frame.positions, options.unit, **own)
+        except InputError as error:
+            errors.append(error)
+    raise errors[0]
 
 
 def _factorization(options: argparse.Namespace) -> torchqc.Cholesky | torchqc.DensityFit:

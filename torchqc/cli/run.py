@@ -1,32 +1,21 @@
 """`torchqc run`: one geometry."""
 
 import argparse
-import json
-import os
-import sys
 from pathlib import Path
 from typing import Any
 
-import torch
-
 import torchqc
-from torchqc.cli import model_options
-from torchqc.cli.tables import format_report
+from torchqc import plot
+from torchqc.cli import common, model_options
+from torchqc.cli.tables import format_report, vector_sections
 from torchqc.engine.states import ETFS
 from torchqc.errors import InputError
-from torchqc.files import write_text
 from torchqc.options import check_choice, check_integer
-
-FORMAT_VERSION = 1
 
 
 def register(commands: Any) -> None:
     summary = "energies, gradients, couplings and properties at one geometry"
-    parser = commands.add_parser(
-        "run", help=summary, description=summary.capitalize() + ".", allow_abbrev=False
-    )
-    parser.set_defaults(execute=_execute)
-    model_options.add_flags(parser)
+    parser = common.add_command(commands, "run", summary, _execute)
     results = parser.add_argument_group("results")
     results.add_argument("--gradients", action="store_true", help="dE/dR of every state")
     results.add_argument("--states", type=int, nargs="+", metavar="I", help="gradients of only these states")
@@ -40,10 +29,10 @@ def register(commands: Any) -> None:
     results.add_argument(
         "--molden", metavar="FOLDER", help="write natural transition orbitals into this folder"
     )
-    output = parser.add_argument_group("output")
-    output.add_argument("--json", action="store_true", help="one JSON object in place of tables")
-    output.add_argument("--out", metavar="FILE", help="also write to this file: JSON if it ends in .json")
-    output.add_argument("--quiet", action="store_true", help="no progress on standard error")
+    results.add_argument("--frequencies", type=int, metavar="I", help="harmonic frequencies of this state")
+    common.add_output(
+        parser, "also write to this file: JSON if it ends in .json", "the spectrum, and any arrows"
+    )
 
 
 def _pair(text: str) -> tuple[int, int]:
@@ -63,12 +52,8 @@ def _execute(options: argparse.Namespace) -> None:
     model._plan().spare(gradients, couplings)  # refused now, not after the SCF
     states = model()
     report = _report(options, model, states)
-    as_json, as_tables = json.dumps(report) + "\n", format_report(report)
-    sys.stdout.write(as_json if options.json else as_tables)  # first, so that a failed write loses nothing
-    if options.out is not None:
-        write_text(
-            options.out, as_json if options.json or options.out.lower().endswith(".json") else as_tables
-        )
+    common.emit(options, report, format_report(report))
+    common.save_plot(options, lambda: _figure(model, states, report))
     if options.molden is not None:
         first = 0 if model.spin == "triplet" and model.configurations in ("singles", "response") else 1
         for state in range(first, len(states)):
@@ -82,12 +67,11 @@ def _check_requests(options: argparse.Namespace, nstates: int) -> None:
     options.etf = check_choice("--etf", options.etf or "none", ETFS)
     for state in [*(options.states or []), *(state for pair in options.pairs or [] for state in pair)]:
         check_integer("a state's index", state, 0, nstates - 1)
-    if options.out is not None:
-        target = Path(options.out).resolve()
-        if target.exists() and target.samefile(options.file):
-            raise InputError(f"--out would overwrite the geometry {options.file}")
-        if target.is_dir() or not target.parent.is_dir() or not os.access(target.parent, os.W_OK):
-            raise InputError(f"cannot write {options.out}: it must be a file in a writable folder")
+    if options.frequencies is not None:
+        check_integer("--frequencies", options.frequencies, 0, nstates - 1)
+    if options.plot is not None and nstates == 1 and not (options.gradients or options.states):
+        raise InputError("--plot needs two states for a spectrum, or --gradients")
+    common.check_output(options)
     if options.molden is not None:
         try:
             Path(options.molden).mkdir(parents=True, exist_ok=True)
@@ -96,15 +80,8 @@ def _check_requests(options: argparse.Namespace, nstates: int) -> None:
 
 
 def _report(options: argparse.Namespace, model: torchqc.Model, states: torchqc.States) -> dict[str, Any]:
-    first = model.spin == "triplet"
-    report: dict[str, Any] = {
-        "format_version": FORMAT_VERSION,
-        "torchqc_version": torchqc.__version__,
-        "units": "atomic",
-        "settings": model_options.describe(model, model_options.method_name(options)),
-        "symbols": model.mol.symbols,
+    report = common.header(options, model) | {
         "positions": model.mol.positions,
-        "labels": [f"{model.spin[0].upper()}{state + first}" for state in range(len(states))],
         "energies": states.energies,
         "oscillator_strengths": states.oscillator_strengths(),
         "configurations": [[entry._asdict() for entry in state] for state in states.configurations()],
@@ -119,6 +96,19 @@ def _report(options: argparse.Namespace, model: torchqc.Model, states: torchqc.S
         report |= {"pairs": pairs} if pairs else {}
     if options.dipoles:
         report |= {"dipoles": states.dipoles(), "transition_dipoles": states.transition_dipoles()}
-    return {
-        key: value.tolist() if isinstance(value, torch.Tensor) else value for key, value in report.items()
-    }
+    if options.frequencies is not None:
+        report |= common.frequencies(states, options.frequencies)
+    return common.plain(report)
+
+
+def _figure(model: torchqc.Model, states: torchqc.States, report: dict[str, Any]) -> Any:
+    """The spectrum, and arrows for each gradient and coupling in the report."""
+    drawn = list(vector_sections(report))
+    count = len(drawn) + (len(states) > 1)
+    figure = plot._figure(4.4 * min(count, 3), 3.6 * -(-count // 3))
+    panels = (figure.add_subplot(-(-count // 3), min(count, 3), n + 1) for n in range(count))
+    if len(states) > 1:
+        plot.spectrum(states, axes=next(panels))
+    for (title, rows), axes in zip(drawn, panels, strict=True):
+        plot.arrows(model.mol, rows, title=title.split(" (")[0], axes=axes)
+    return figure

@@ -14,9 +14,9 @@ def format_report(report: Report) -> str:
     sections = [
         _settings(report),
         _energies(report),
-        *_gradients(report),
-        *_couplings(report),
+        *(_on_atoms(title, report, rows) for title, rows in vector_sections(report)),
         *_dipoles(report),
+        *format_frequencies(report),
     ]
     return "\n\n".join(sections) + "\n"
 
@@ -55,19 +55,23 @@ def _on_atoms(title: str, report: Report, rows: Sequence[Sequence[float]]) -> st
     return _vectors(f"{title}, norm {hypot(*(x for row in rows for x in row)):.6f}", "atom", names, rows)
 
 
-def _gradients(report: Report) -> Iterator[str]:
+def vector_sections(report: Report) -> Iterator[tuple[str, Any]]:
+    """Each gradient and coupling, with its title."""
     gradients = report.get("gradients", [])
     for state, rows in zip(report.get("states", range(len(gradients))), gradients, strict=True):
-        yield _on_atoms(f"gradient of {report['labels'][state]} (hartree/bohr)", report, rows)
-
-
-def _couplings(report: Report) -> Iterator[str]:
+        yield f"gradient of {report['labels'][state]} (hartree/bohr)", rows
     couplings, labels = report.get("couplings", []), report["labels"]
     pairs = report.get("pairs") or list(combinations(range(len(couplings)), 2))
     for place, (i, j) in enumerate(pairs):
         quantity = "times the gap (hartree/bohr" if report["times_gap"] else "(1/bohr"
         title = f"coupling <{labels[i]}|d {labels[j]}> {quantity}, etf {report['etf']})"
-        yield _on_atoms(title, report, couplings[place] if "pairs" in report else couplings[i][j])
+        yield title, couplings[place] if "pairs" in report else couplings[i][j]
+
+
+def format_frequencies(report: Report) -> Iterator[str]:
+    if "wavenumbers" in report:
+        lines = (f"{abs(x):10.1f}{'i' * (x < 0)}" for x in report["wavenumbers"])
+        yield "\n".join([f"frequencies of {report['labels'][report['frequencies_of']]} (1/cm)", *lines])
 
 
 def _dipoles(report: Report) -> Iterator[str]:

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Iterable, Iterator, Sequence
 
 import torch
 from torch import Tensor
 
 from torchqc.engine.states import Derivatives, Pairs, States
+from torchqc.engine.vibrations import Frequencies
 from torchqc.errors import InputError
 
 
@@ -22,7 +24,7 @@ class BatchedStates:
         return len(self._members)
 
     def __getitem__(self, index: int) -> States:
-        return self._members[index]
+        return self._members[operator.index(index)]
 
     def __iter__(self) -> Iterator[States]:
         return iter(self._members)
@@ -52,6 +54,10 @@ class BatchedStates:
 
     def hessian(self, state: int) -> Tensor:
         return torch.stack([member.hessian(state) for member in self])
+
+    def frequencies(self, state: int, masses: Sequence[float] | None = None) -> list[Frequencies]:
+        """A list, since a linear geometry has one more mode."""
+        return [member.frequencies(state, masses) for member in self]
 
     def dipoles(self) -> Tensor:
         return torch.stack([member.dipoles() for member in self])

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -32,6 +33,12 @@ class Calculation:
     @property
     def orbitals(self) -> Tensor:
         return self.converged.reference._orbitals.detach()
+
+    @cached_property
+    def orthonormal_orbitals(self) -> Tensor:
+        """In the symmetrically orthonormalised basis."""
+        overlap = self.converged.overlap.detach()
+        return overlap @ orthonormaliser(overlap) @ self.orbitals
 
     @property
     def amplitudes(self) -> Tensor:
@@ -95,9 +102,7 @@ class Calculation:
         return by_atom(functions, atoms, self.mol.natom) / functions.sum()
 
     def as_start(self) -> Start:
-        overlap = self.converged.overlap.detach()
-        orbitals = overlap @ orthonormaliser(overlap) @ self.orbitals
-        recycler = self.converged.recycler
+        orbitals, recycler = self.orthonormal_orbitals, self.converged.recycler
         assert recycler.correction is not None  # the SCF has run
         latest = Snapshot(
             self.converged.core, orbitals, self.amplitudes, recycler.correction, recycler.solved

@@ -9,7 +9,8 @@ import torch
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
-from torchqc.arrays import Array
+from torchqc.arrays import Array, to_host
+from torchqc.engine.configurations import Configurations
 from torchqc.solvers.curvature import Curvature
 from torchqc.solvers.recycling import Recycler, Solved
 
@@ -86,6 +87,17 @@ def _weights(past: Tensor, present: Tensor) -> Tensor:
     damping = (_DAMPING * step.norm()).square().clamp_min(1e-300)
     older = left @ (singular / (singular.square() + damping) * (right @ step))
     return torch.cat([1 - older.sum(0, keepdim=True), older])
+
+
+def carried_overlap(space: Configurations, bra: Sequence[Tensor], ket: Sequence[Tensor]) -> Array:
+    """⟨bra|ket⟩ for (orbitals, amplitudes) as a snapshot holds them.
+
+    That basis travels with the atoms, so tight cores and translations do not hide a state after a long step.
+    """
+    try:
+        return np.nan_to_num(to_host(space.overlap(bra[1], ket[1], bra[0].T @ ket[0])))
+    except torch.linalg.LinAlgError:  # type: ignore[attr-defined]  # the two references share nothing
+        return np.zeros((len(bra[1]) + space.has_reference,) * 2)
 
 
 def follow(overlap: Array) -> tuple[tuple[int | None, ...], Array]:

@@ -1,7 +1,9 @@
 """From a molecule at one geometry, with its surroundings, to the converged reference."""
 
 import logging
-from dataclasses import dataclass
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -9,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchqc import ops
+from torchqc.engine.added_pair import AddedPair
 from torchqc.engine.configurations import Configurations
 from torchqc.engine.device_memory import DevicePlan
 from torchqc.engine.following import Prediction, Snapshot, Start
@@ -19,8 +22,9 @@ from torchqc.errors import ConvergenceError, InputError
 from torchqc.hardware import backend_for, uses_kernels
 from torchqc.molecule import Molecule
 from torchqc.ops.node import like
-from torchqc.ops.scf import converge
+from torchqc.ops.scf import Determinant, converge
 from torchqc.ops.xc import link_grid
+from torchqc.pyscf_adapter.basis import Basis
 from torchqc.pyscf_adapter.elements import atomic_grid
 from torchqc.pyscf_adapter.libxc import Functional
 from torchqc.semilocal.module import ModuleFunctional
@@ -57,6 +61,7 @@ class Settings:
     max_memory: float | None
     roots: int
     doubles: bool = False
+    added_pair: str = "lowest"
 
     @property
     def omegas(self) -> list[float]:
@@ -81,6 +86,8 @@ class Converged:
     history: tuple[Snapshot, ...]
     recycler: Recycler
     plan: Plan
+    open_shell: bool
+    added_pair: AddedPair | None
 
 
 def converge_reference(
@@ -99,21 +106,30 @@ def converge_reference(
     field = _mean_field(mol, inputs, settings, spare)
     logger.info("SCF for %d electrons in %d functions", 2 * occupied, mol.nao)
     scf, amplitudes = None, None
+    solve = partial(converge, core, overlap, field, occupied, conv_tol=settings.conv_tol)
     if prediction is not None:
         history, recycler = prediction.history, prediction.recycler
         guess = 2 * frame @ prediction.projector @ frame
         try:
-            scf = converge(core, overlap, field, occupied, guess, settings.conv_tol, recycler)
+            scf = solve(guess, recycler=recycler)
         except ConvergenceError:  # a solution can cease to exist along a path
             logger.info("SCF: the warm start failed, so starting again from free atoms")
         else:
             amplitudes = prediction.amplitudes(
                 (frame @ overlap @ scf.orbitals).detach(), configurations.block
             )
+    cold = scf is None
     if scf is None:
         history, recycler = (), Recycler()
-        guess = _atomic_density(mol, inputs.positions, frame, occupied)
-        scf = converge(core, overlap, field, occupied, guess, settings.conv_tol, recycler)
+        scf = solve(_atomic_density(mol, inputs.positions, frame, occupied), recycler=recycler)
+    pair = None
+    if configurations.extra_electrons > 0:
+        basis = mol._basis_at(inputs.positions)
+        pair = AddedPair.of(basis, scf.orbitals, scf.fock, occupied)
+        if cold and pair.rival is not None:
+            scf, pair = _against_rival(
+                scf, pair, basis, occupied, settings, partial(solve, recycler=recycler)
+            )
     fock = scf.orbitals.T @ scf.fock @ scf.orbitals
     reference = Reference(
         scf.energy + nuclear,
@@ -125,7 +141,28 @@ def converge_reference(
         settings.conv_tol,
         amplitudes,
     )
-    return Converged(reference, overlap, scf.iterations, core.detach(), history, recycler, plan)
+    return Converged(
+        reference, overlap, scf.iterations, core.detach(), history, recycler, plan, scf._open_shell, pair
+    )
+
+
+def _against_rival(
+    first: Determinant, pair: AddedPair, basis: Basis, occupied: int, settings: Settings,
+    solve: Callable[[Tensor], Determinant],
+) -> tuple[Determinant, AddedPair]:  # fmt: skip
+    """Solve again with the added pair in the rival orbital, and keep the solution that is preferred."""
+    logger.info("SCF: trying the added pair in a valence orbital")
+    filled = first.orbitals.detach()[:, [*range(occupied - 1), pair.rival]]
+    with suppress(ConvergenceError):
+        second = solve(2 * filled @ filled.T)
+        other = AddedPair.of(basis, second.orbitals, second.fock, occupied)
+        if other.share > pair.share if settings.added_pair == "valence" else second.energy < first.energy:
+            iterations = first.iterations + second.iterations
+            return replace(
+                second, iterations=iterations, _open_shell=first._open_shell or second._open_shell
+            ), other
+    again = solve(first.density.detach())  # the factors and grids remember the latest solution
+    return replace(again, iterations=first.iterations + again.iterations, _open_shell=first._open_shell), pair
 
 
 def plan_memory(mol: Molecule, positions: Tensor, settings: Settings, configurations: Configurations) -> Plan:

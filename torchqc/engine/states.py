@@ -22,7 +22,8 @@ from torchqc.files import write_text
 from torchqc.ops.node import like, seedwise
 from torchqc.options import check_choice, check_integer
 from torchqc.pyscf_adapter.molden import molden_text
-from torchqc.units import WAVENUMBERS_PER_HARTREE
+from torchqc.table import Table, state_labels
+from torchqc.units import EV_PER_HARTREE, WAVENUMBERS_PER_HARTREE
 
 ETFS = ("none", "overlap", "population")
 # The factor and the grid split degenerate states by about this much, in hartree.
@@ -75,6 +76,30 @@ class States:
     def __repr__(self) -> str:
         energies = ", ".join(f"{energy:.8f}" for energy in record(self._energies.outputs.tolist))
         return f"States(energies=[{energies}])"
+
+    def _repr_html_(self) -> str:
+        energies, strengths = self.energies.tolist(), self.oscillator_strengths().tolist()
+        labels = state_labels(self._calculation.configurations.spin, len(self))
+        rows = [
+            [
+                label,
+                f"{energy:.8f}",
+                f"{EV_PER_HARTREE * (energy - energies[0]):.4f}",
+                f"{strength:z.4f}",
+                f"{own[0].weight:.0%} {own[0].label}",
+            ]
+            for label, energy, strength, own in zip(
+                labels, energies, strengths, self.configurations(1), strict=True
+            )
+        ]
+        headings = [
+            "state",
+            "energy (hartree)",
+            f"from {labels[0]} (eV)",
+            "strength",
+            "leading configuration",
+        ]
+        return Table(repr(self._calculation.mol), headings, rows).html()
 
     def __copy__(self) -> States:
         copied = object.__new__(States)

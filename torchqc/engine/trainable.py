@@ -1,6 +1,7 @@
 """Reading a module that was given as `xc`: what it declares, and what can be differentiated by."""
 
 from numbers import Real
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -14,9 +15,15 @@ _FAMILIES = {"lda": 1, "gga": 4, "mgga": 5}
 _FRACTIONS = ("exact_exchange", "long_range_exchange")
 
 
+def _declared(module: nn.Module, name: str, default: Any) -> Any:
+    """Unlike `getattr` with a default, this lets a mistake inside a property raise."""
+    member = getattr(type(module), name, None)
+    return member.__get__(module) if isinstance(member, property) else getattr(module, name, default)
+
+
 def trainable_inputs(module: nn.Module, device: torch.device) -> tuple[Tensor, Tensor]:
     """The short- and long-range fractions (2,) and θ, in float64 and in the graph of the module's tensors."""
-    short, long = (getattr(module, name, None) for name in _FRACTIONS)
+    short, long = (_declared(module, name, None) for name in _FRACTIONS)
     short = 0.0 if short is None else short
     fractions = []
     for name, value in zip(_FRACTIONS, (short, short if long is None else long), strict=True):
@@ -28,12 +35,16 @@ def trainable_inputs(module: nn.Module, device: torch.device) -> tuple[Tensor, T
 
 
 def functional_of(module: nn.Module, device: torch.device) -> ModuleFunctional:
-    variables = _FAMILIES[check_choice("xc.family", getattr(module, "family", "gga"), list(_FAMILIES))]
-    omega = getattr(module, "omega", 0.0)
+    variables = _FAMILIES[check_choice("xc.family", _declared(module, "family", "gga"), list(_FAMILIES))]
+    omega = _declared(module, "omega", 0.0)
     if isinstance(omega, Tensor):
         raise UnsupportedError("derivatives by xc.omega are not implemented: make it a float")
     omega = check_number("xc.omega", omega, 0)
-    given = [getattr(module, name, None) for name in _FRACTIONS]
+    given = [_declared(module, name, None) for name in _FRACTIONS]
+    if all(value is None for value in given) and any(
+        _declared(part, name, 0) for part in module.modules() for name in _FRACTIONS
+    ):
+        raise InputError("a part of xc has exact exchange, but only xc's own counts: set xc.exact_exchange")
     trains = [isinstance(value, Tensor) for value in given]
 
     def build(fractions: Tensor, parameters: Tensor) -> ModuleFunctional:

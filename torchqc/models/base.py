@@ -9,10 +9,12 @@ from torch import Tensor, nn
 from torchqc.engine.batch import BatchedStates
 from torchqc.engine.calculation import Calculation
 from torchqc.engine.configurations import KINDS, Configurations
+from torchqc.engine.following import Start
 from torchqc.engine.hamiltonian import Inputs, Settings, converge_reference, plan_memory
 from torchqc.engine.memory import Plan
 from torchqc.engine.reference import Manifold, Reference
-from torchqc.engine.states import NARROW_GAP, States
+from torchqc.engine.remarks import remarks
+from torchqc.engine.states import States
 from torchqc.engine.trace import record
 from torchqc.engine.trainable import functional_of, trainable_inputs
 from torchqc.eri import Cholesky, Factorization
@@ -102,6 +104,8 @@ class Model(nn.Module):
         return BatchedStates(members)
 
     def _states(self, inputs: Inputs, previous: Any, settings: Settings, space: Configurations) -> States:
+        """Within torchqc, `previous` may be a bare `Start`, which keeps no integrals alive."""
+        bare, previous = (previous, None) if isinstance(previous, Start) else (None, previous)
         if previous is not None:
             if not isinstance(previous, States):
                 raise InputError(
@@ -114,12 +118,12 @@ class Model(nn.Module):
             for name, leaf in zip(("the field", "point charges", "point charges"), leaves[1:4], strict=True):
                 if not leaf.isfinite().all():
                     raise InputError(f"{name} must be finite")
-            start = None if previous is None else previous._calculation.as_start()
+            start = bare if previous is None else previous._calculation.as_start()
             converged = converge_reference(self.mol, leaves, settings, space, start)
             return Calculation(self.mol, leaves, converged, self.solve(converged.reference))
 
         states = States(record(calculate, *inputs), inputs, previous)
-        for message in record(lambda: _remarks(states, previous)):
+        for message in record(lambda: remarks(states, previous)):
             warnings.warn(message, TorchQCWarning, stacklevel=5)
         return states
 
@@ -197,22 +201,7 @@ class Model(nn.Module):
         return space
 
 
-def _remarks(states: States, previous: States | None) -> list[str]:
-    """What the user should know about a result that is correct."""
-    manifold = states._calculation.manifold
-    remarks = list(manifold._remarks)
-    if manifold._next_gap is not None and manifold._next_gap < NARROW_GAP:
-        remarks.append(
-            f"nstates={len(states)} cuts through a degenerate set: the next state is only "
-            f"{manifold._next_gap:.1e} hartree above the last"
-        )
-    if states._calculation.configurations.block == "ov" and manifold.hamiltonian.diagonal().min() < 0:
-        remarks.append("an excitation energy is negative: the closed-shell reference is not the lowest state")
-    if previous is not None:
-        moved = [
-            f"state {new} " + ("is new" if old is None else f"was state {old}")
-            for new, old in enumerate(states.origins[: len(previous)])
-            if old != new
-        ]
-        remarks += [f"the states have changed order: {', '.join(moved)}"] if moved else []
-    return remarks
+def checked_model(model: object) -> Model:
+    if not isinstance(model, Model):
+        raise InputError(f"expected a torchqc model, not {type(model).__name__}")
+    return model

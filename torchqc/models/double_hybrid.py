@@ -3,12 +3,12 @@
 from dataclasses import replace
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 
 from torchqc.engine.hamiltonian import Settings
 from torchqc.engine.perturbation import add_doubles
 from torchqc.engine.reference import Manifold, Reference
-from torchqc.errors import InputError
+from torchqc.errors import InputError, UnsupportedError
 from torchqc.models.functionals import double_hybrid
 from torchqc.models.response import TDA
 from torchqc.molecule import Molecule
@@ -41,6 +41,8 @@ class DoubleHybrid(TDA):
         c_ss: float | None = None,
         **options: Any,
     ) -> None:
+        if any(isinstance(scale, Tensor) for scale in (c_os, c_ss)):
+            raise UnsupportedError("derivatives by c_os and c_ss are not implemented: give them as floats")
         self.frozen_core, self.denominators, self.c_os, self.c_ss = frozen_core, denominators, c_os, c_ss
         super().__init__(mol, xc, **options)
 

@@ -1,9 +1,11 @@
 """hh-TDA and pp-TDA: S0 and the excited states as roots of one matrix, on a reference of N ± 2 electrons."""
 
+from dataclasses import replace
 from typing import Any, ClassVar
 
 from torch import Tensor, nn
 
+from torchqc.engine.added_pair import CHOICES
 from torchqc.engine.hamiltonian import Settings
 from torchqc.engine.reference import KERNELS, Manifold, Reference
 from torchqc.errors import InputError
@@ -49,10 +51,22 @@ class HHTDA(_PairModel):
     """A[ij, kl] = −(ε_i + ε_j) δ_ik δ_jl + g(ik|jl), on the reference with two more electrons.
 
     `kernel` picks g: "functional" (the default) for the functional's exchange operator, or "coulomb" for 1/r.
+    Where the reference has two solutions, `added_pair` picks the "lowest", or the one whose extra electrons
+    are in a "valence" orbital.
     """
 
     configurations = "hole pairs"
     _space_letter, _sign, _default_kernel = "o", -1, "functional"
+    added_pair = "lowest"  # for models that were pickled without one
+
+    def __init__(
+        self, mol: Molecule, xc: str | nn.Module = "wb97x", *, added_pair: str = "lowest", **options: Any
+    ) -> None:
+        self.added_pair = added_pair
+        super().__init__(mol, xc, **options)
+
+    def _settings(self) -> Settings:
+        return replace(super()._settings(), added_pair=check_choice("added_pair", self.added_pair, CHOICES))
 
 
 class PPTDA(_PairModel):

@@ -36,6 +36,7 @@ class Determinant:
     fock: Tensor
     orbitals: Tensor
     iterations: int
+    _open_shell: bool = False
 
 
 def self_consistent_field(
@@ -63,7 +64,7 @@ def converge(
         core, overlap = _symmetric(core), _symmetric(overlap)
         cheap = field._cheap().energy_and_potential
         solution = scf.solve_scf(
-            core, overlap, occupied, guess, conv_tol, cheap, field._coarse_error, recycler
+            core, overlap, occupied, guess, conv_tol, cheap, field._coarse_error, field.response, recycler
         )
         for factor in field._factors():
             factor.source.factor.focus(factor.source.backend.adopt(solution.orbitals[:, :occupied]))
@@ -72,7 +73,9 @@ def converge(
     response = on_values(solve, core, overlap, torch.zeros_like(core) if guess is None else guess)
     energy, density, fock = _FixedPoint.call(response, core, overlap, *field._slots(core))
     orbitals = _follow(response.solution, density, _symmetric(overlap))
-    return Determinant(energy, density, fock, orbitals, response.solution.iterations)
+    return Determinant(
+        energy, density, fock, orbitals, response.solution.iterations, response.solution.open_shell
+    )
 
 
 def _symmetric(matrix: Tensor) -> Tensor:

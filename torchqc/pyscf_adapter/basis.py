@@ -118,6 +118,10 @@ class Basis:
     def core_potential_atoms(self) -> list[int]:
         return sorted({int(row[gto.ATOM_OF]) for row in self.mole._ecpbas})
 
+    def core_potentials(self) -> dict[str, Any]:
+        """By element, in PySCF's form."""
+        return dict(self.mole._ecp)
+
     def shell_blocks(self) -> Iterator[Shell]:
         """libcint's shells, in which several radial functions can share their primitives."""
         for index, (atom, momentum) in enumerate(self.mole._bas[:, [gto.ATOM_OF, gto.ANG_OF]].tolist()):
@@ -136,7 +140,7 @@ class Basis:
             shells = [
                 (s.atom, s.momentum, s.exponents.tolist(), s.coefficients.tolist()) for s in basis.shells()
             ]
-            return basis.symbols, basis.cartesian, shells
+            return basis.symbols, basis.cartesian, basis.charges.tolist(), shells
 
         return self is other or bool(describe(self) == describe(other))
 

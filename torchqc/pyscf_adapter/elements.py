@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from pyscf import gto
-from pyscf.data import elements
+from pyscf.data import elements, radii
 from pyscf.dft import gen_grid
 
 from torchqc.arrays import Array
@@ -16,6 +16,11 @@ GRID_LEVELS = range(len(gen_grid.RAD_GRIDS))
 
 def atomic_number(symbol: str) -> int:
     return SYMBOLS.index(symbol) + 1
+
+
+def covalent_radius(symbol: str) -> float:
+    """In bohr."""
+    return float(radii.COVALENT[min(atomic_number(symbol), len(radii.COVALENT) - 1)])
 
 
 def isotope_mass(symbol: str) -> float:

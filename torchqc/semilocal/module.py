@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 
 from torchqc.arrays import Data, to_host
 from torchqc.errors import InputError, UnsupportedError
@@ -30,6 +31,24 @@ def frozen_copy(module: nn.Module, parameters: Tensor) -> nn.Module:
         return deepcopy(module, memo).eval()
     except (RuntimeError, TypeError) as error:
         raise InputError(f"xc must be a module that copy.deepcopy can copy: {error}") from error
+
+
+class _PlainNorm(TorchFunctionMode):
+    """torch's own `layer_norm` has a wrong third derivative, so it is written out."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        chosen = _layer_norm if func in (nn.functional.layer_norm, torch.layer_norm) else func
+        return chosen(*args, **(kwargs or {}))
+
+
+def _layer_norm(
+    input: Tensor, normalized_shape: Sequence[int], weight: Any = None, bias: Any = None, eps: float = 1e-5,
+    cudnn_enable: bool = False,
+) -> Tensor:  # fmt: skip
+    axes = tuple(range(-len(normalized_shape), 0))
+    centred = input - input.mean(axes, keepdim=True)
+    scaled = centred / (centred.square().mean(axes, keepdim=True) + eps).sqrt()
+    return scaled * (1 if weight is None else weight) + (0 if bias is None else bias)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +81,7 @@ class ModuleFunctional(Functional):
         slopes = self.parameters.new_zeros(len(cotangents), len(self.parameters))
         with torch.enable_grad():
             for part, *bars in self._batches(len(spin) + 1, density, *cotangents):
-                (kernel,) = derivatives(self.module, part, [spin], taped=True)
+                (kernel,) = derivatives(self._energy, part, [spin], taped=True)
                 for slope, bar in zip(slopes, bars, strict=True) if kernel.requires_grad else ():
                     slope += torch.autograd.grad(
                         kernel, self.parameters, bar, retain_graph=True, materialize_grads=True
@@ -71,7 +90,9 @@ class ModuleFunctional(Functional):
 
     def fingerprint(self) -> list[Any]:
         """What it gives at a few densities, rounded so that machines agree."""
-        values = self.module(_probe(self.parameters.device, self.variables)).tolist()
+        features = _probe(self.parameters.device, self.variables)
+        uneven = Features(*(x * x.new_tensor([1.0, 0.6, 0.5])[: len(x), None] for x in features))
+        values = torch.cat([self.module(features), self.module(uneven)]).tolist()
         return [
             self.variables,
             *(f"{x:.7e}" for x in (self.short_range, self.long_range, self.omega, *values)),
@@ -102,13 +123,22 @@ class ModuleFunctional(Functional):
         self._checked(values, values)
         if few.shape != (2,) or not torch.allclose(few, values[1:3], rtol=1e-9, atol=1e-14):
             raise InputError(f"xc={self.code} must treat each point by itself, and the same way every time")
+        richer = _probe(self.parameters.device, 5)
+        if not torch.allclose(module(richer), values, rtol=1e-9, atol=1e-14):
+            raise InputError(
+                f"xc={self.code} uses features that its family lacks: set family='gga' or 'mgga'"
+            )
+
+    def _energy(self, features: Features) -> Tensor:
+        with _PlainNorm():
+            return self.module(features)
 
     def _batches(self, order: int, *arrays: Data) -> Iterator[tuple[Tensor, ...]]:
         tensors = (torch.as_tensor(array, device=self.parameters.device) for array in arrays)
         return zip(*(tensor.split(_POINTS >> 2 * order, -1) for tensor in tensors), strict=True)
 
     def _derivatives(self, density: Data, *spins: tuple[bool, ...]) -> list[Data]:
-        parts = [derivatives(self.module, part, spins) for (part,) in self._batches(len(spins[-1]), density)]
+        parts = [derivatives(self._energy, part, spins) for (part,) in self._batches(len(spins[-1]), density)]
         return [self._checked(torch.cat(own, dim=-1), density) for own in zip(*parts, strict=True)]
 
     def _checked(self, values: Tensor, like: Data) -> Data:

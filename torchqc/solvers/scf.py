@@ -9,16 +9,19 @@ import torch
 from torch import Tensor
 
 from torchqc.errors import ConvergenceError, InputError
+from torchqc.solvers import trust_region
 from torchqc.solvers.curvature import SMALLEST_GAP, Curvature
 from torchqc.solvers.recycling import Recycler
 
 logger = logging.getLogger(__name__)
 
 # The plain iteration first. A level shift is slower, but holds nearly degenerate frontier orbitals apart.
-ATTEMPTS = ((0.0, 60), (0.3, 150), (1.0, 300))  # (level shift in hartree, iterations)
+# Newton steps come last.
+ATTEMPTS = ((0.0, 60), (0.3, 150))  # (level shift in hartree, iterations)
 _HISTORY = 12
 _FIRST_CHECK = 1e-3
 _SMALLEST_OVERLAP = 1e-10
+_SAME_LEVEL = 5e-4  # hartree
 
 Field = Callable[[Tensor], tuple[Tensor, Tensor]]  # P → the electrons' interaction energy and its derivative
 
@@ -27,7 +30,8 @@ Field = Callable[[Tensor], tuple[Tensor, Tensor]]  # P → the electrons' intera
 class Solution:
     """`orbitals` (N, N) diagonalise the occupied and the virtual block of `fock`.
 
-    `orthonormal` holds them in the symmetrically orthonormalised basis.
+    `orthonormal` holds them in the symmetrically orthonormalised basis. It is `open_shell` if it fills only
+    part of a level that is degenerate in the guess's field, or leaves an orbital empty below a filled one.
     """
 
     energy: Tensor
@@ -37,6 +41,7 @@ class Solution:
     orthonormal: Tensor
     occupied: int
     iterations: int
+    open_shell: bool
 
 
 def solve_scf(
@@ -47,13 +52,15 @@ def solve_scf(
     tolerance: float,
     cheap: Field,
     correction: Field,
+    response: Callable[[Tensor, Tensor], Tensor],
     recycler: Recycler,
 ) -> Solution:
     """Converge the norm of the Fock operator's occupied–virtual block to `tolerance`.
 
     The true field is `cheap` + `correction`. The correction is costly but changes slowly, so it is held
     fixed between checks. Only a check can end the iteration. From a close guess, the `recycler` gives the
-    correction to start with and a Hessian for the steps. It is left with the last correction.
+    correction to start with and a Hessian for the steps. It is left with the last correction. `response` is
+    the true field's derivative, for the last resort.
     """
     iteration = _Iteration(core, overlap, occupied, cheap, correction, recycler)
     for level_shift, limit in ATTEMPTS:
@@ -62,6 +69,9 @@ def solve_scf(
         if solution := iteration.run(guess, tolerance, level_shift, limit):
             return solution
         guess = iteration.lowest[1]
+    logger.info("SCF: going on with Newton steps")
+    if solution := iteration.minimise(guess, tolerance, response):
+        return solution
     remedy = (
         "The reference may be open-shell in nature: check the geometry and the charge, start from a nearby "
         "geometry with previous=, or raise conv_tol."
@@ -98,6 +108,35 @@ class _Iteration:
         self.root = self.frame @ overlap
         self.count, self.residual = 0, float("inf")
         self.lowest = (float("inf"), core)
+        self.guessed_fock: Tensor | None = None
+
+    def minimise(
+        self, guess: Tensor, tolerance: float, response: Callable[[Tensor, Tensor], Tensor]
+    ) -> Solution | None:
+        def evaluate(orbitals: Tensor) -> trust_region.Point:
+            self.count += 1
+            density = self._density(orbitals)
+            (interaction, potential), (extra_energy, extra) = self.cheap(density), self.correction(density)
+            self.recycler.correction, fock = self.frame @ extra @ self.frame, self.core + potential + extra
+            energy = interaction + extra_energy + (density * self.core).sum()
+            return trust_region.Point(_canonical(orbitals, fock, self.occupied), energy, density, fock)
+
+        natural = self.frame @ torch.linalg.eigh(-self.root @ guess @ self.root)[1]
+        point = trust_region.minimise(evaluate, response, natural, self.occupied, tolerance)
+        self.residual = float(point.slope(self.occupied).norm())
+        return self._solution(*point) if self.residual <= tolerance else None
+
+    def _density(self, orbitals: Tensor) -> Tensor:
+        density = orbitals[:, : self.occupied] @ orbitals[:, : self.occupied].T
+        return density + density.T
+
+    def _solution(self, orbitals: Tensor, energy: Tensor, density: Tensor, fock: Tensor) -> Solution:
+        orthonormal, occupied = self.root @ orbitals, self.occupied
+        frontier = (orbitals * (fock @ orbitals)).sum(0)[max(occupied - 1, 0) : occupied + 1]
+        open_shell = bool(occupied and (frontier.diff() < _SAME_LEVEL).any()) or (
+            self.guessed_fock is not None and _splits_a_level(self.guessed_fock, orthonormal[:, :occupied])
+        )
+        return Solution(energy, density, fock, orbitals, orthonormal, occupied, self.count, open_shell)
 
     def run(self, guess: Tensor, tolerance: float, level_shift: float, limit: int) -> Solution | None:
         frame, held = self.frame, torch.zeros_like(self.core)
@@ -111,13 +150,12 @@ class _Iteration:
                 held, check = self.recycler.correction, max(_FIRST_CHECK / 10, tolerance)
         else:
             mixed = frame @ (self.core + self.cheap(guess)[1]) @ frame - level_shift * share
+            self.guessed_fock = self.guessed_fock if level_shift else mixed
         for _ in range(limit):
             self.count += 1
             vectors = torch.linalg.eigh(mixed)[1]
             filled = vectors[:, : self.occupied]
-            projector, orbitals = filled @ filled.T, frame @ filled
-            density = 2 * orbitals @ orbitals.T
-            density = (density + density.T) / 2
+            projector, density = filled @ filled.T, self._density(frame @ filled)
             interaction, potential = self.cheap(density)
             energy, fock = interaction + (density * self.core).sum(), self.core + potential
             self.lowest = min(self.lowest, (float(energy), density), key=lambda entry: entry[0])
@@ -129,10 +167,7 @@ class _Iteration:
                 self.residual = float(_error(history[-1][0] + held, projector).norm())
                 if self.residual <= tolerance:
                     canonical = _canonical(frame @ vectors, fock + extra, self.occupied)
-                    return Solution(
-                        energy + extra_energy, density, fock + extra, canonical,
-                        self.root @ canonical, self.occupied, self.count,
-                    )  # fmt: skip
+                    return self._solution(canonical, energy + extra_energy, density, fock + extra)
                 check = max(self.residual * 3e-3, tolerance * 0.8)
             logger.debug("SCF: iteration %d, residual %.1e", self.count, self.residual)
             mixed, error = _extrapolate([(matrix + held, past) for matrix, past in history], level_shift)
@@ -140,6 +175,14 @@ class _Iteration:
                 boost = boost or _boost(curvature, _canonical(vectors, mixed, self.occupied), mixed)
                 mixed = mixed + boost(error)
         return None
+
+
+def _splits_a_level(fock: Tensor, filled: Tensor) -> bool:
+    """The field of free atoms has the molecule's whole symmetry, which a partly filled level breaks."""
+    energies, vectors = torch.linalg.eigh(fock)
+    edges = (torch.nonzero(energies.diff() > _SAME_LEVEL)[:, 0] + 1).tolist()
+    shares = (vectors.T @ filled).square().sum(1).cpu()
+    return any(0.6 < level.sum() < len(level) - 0.6 for level in shares.tensor_split(edges))
 
 
 def _is_projector(matrix: Tensor, rank: int) -> bool:

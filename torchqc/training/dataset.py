@@ -1,5 +1,6 @@
 """A labelled set for `torch.utils.data`."""
 
+import operator
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -27,7 +28,7 @@ class TrainingSet(Dataset[dict[str, Tensor]]):
         return len(self._samples)
 
     def __getitem__(self, index: int) -> dict[str, Tensor]:
-        sample = self._samples[index]
+        sample = self._samples[operator.index(index)]
         gaps = sample.energies - sample.energies[:, None]
         values = {
             "frame": sample.frame,

@@ -3,6 +3,7 @@
 import json
 import sqlite3
 from collections.abc import Iterable, Iterator
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote, unquote
@@ -12,7 +13,7 @@ import numpy as np
 from torchqc.arrays import Array
 from torchqc.errors import InputError
 from torchqc.extras import require
-from torchqc.training.frame import Geometry
+from torchqc.models.frames import Geometry
 from torchqc.training.signs import Sample
 from torchqc.units import ANGSTROM_PER_BOHR, DEBYE_PER_ATOMIC_UNIT, EV_PER_HARTREE
 
@@ -39,7 +40,7 @@ _TEXT_KEYS = {
 
 def write(path: Path, suffix: str, samples: Iterable[Sample], settings: dict[str, Any], version: str) -> None:
     header = {"format_version": VERSION, "torchqc_version": version, "settings": settings}
-    (_write_database if suffix == DATABASE else _write_text)(path, samples, header)
+    (_write_database if suffix.lower() == DATABASE else _write_text)(path, samples, header)
 
 
 def read(path: Path) -> tuple[dict[str, Any], list[Sample]]:
@@ -52,7 +53,9 @@ def read(path: Path) -> tuple[dict[str, Any], list[Sample]]:
     except InputError:
         raise
     except (KeyError, AttributeError, IndexError, ValueError, OSError, sqlite3.Error) as error:
-        raise InputError(f"{path} is damaged, or was not written by torchqc label: {error!r}") from error
+        raise InputError(
+            f"{path} is damaged, or was not written by torchqc label: {repr(error)[:80]}"
+        ) from error
     if any(own != settings for own, _ in rows):
         raise InputError(f"{path} mixes frames with different settings")
     return settings, [sample for _, sample in rows]
@@ -110,6 +113,8 @@ def _write_database(path: Path, samples: Iterable[Sample], header: dict[str, Any
 
 
 def _read_database(path: Path) -> Iterator[tuple[dict[str, Any], Sample]]:
+    with closing(sqlite3.connect(f"{path.resolve().as_uri()}?mode=ro", uri=True)) as plain:
+        plain.execute("SELECT id FROM systems LIMIT 1")  # ASE would add its tables to a file without them
     database = _connect(path)
     rows, header = list(database.select()), database.metadata
     _check_version(path, header["format_version"])

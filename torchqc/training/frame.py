@@ -1,27 +1,15 @@
 """One frame's labels. Every frame starts cold, so they depend on neither the order nor the worker."""
 
-import threading
-import warnings
-from copy import copy
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from torchqc.arrays import Array, to_host
-from torchqc.errors import TorchQCError, TorchQCWarning
+from torchqc.errors import TorchQCError
+from torchqc.executors import collected_warnings
 from torchqc.models.base import Model
-from torchqc.molecule import Molecule
-
-_one_at_a_time = threading.Lock()  # a Dask worker may have threads, and warnings are caught process-wide
-
-
-class Geometry(NamedTuple):
-    """Element symbols, and positions (natom, 3) in bohr."""
-
-    symbols: tuple[str, ...]
-    positions: Array
+from torchqc.models.frames import Geometry, model_for
 
 
 @dataclass(frozen=True)
@@ -46,34 +34,23 @@ class Job:
     device: torch.device
 
 
-def model_for(model: Model, geometry: Geometry) -> Model:
-    """The model itself, or for other atoms a copy with the same basis and charge."""
-    mol = model.mol
-    if geometry.symbols == mol.symbols:
-        return model
-    other = copy(model)
-    other.mol = Molecule(*geometry, basis=mol.basis, charge=mol.charge, cartesian=mol.cartesian)
-    return other
-
-
 def compute(job: Job, geometry: Geometry) -> Outcome:
-    with _one_at_a_time, torch.no_grad(), warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", TorchQCWarning)
+    with collected_warnings() as remarks, torch.no_grad():
         positions = torch.tensor(geometry.positions, device=job.device)  # a missing card is no frame's fault
         try:
             arrays = _arrays(model_for(job.model, geometry), positions, job.etf)
         except Exception as error:  # whatever stops one frame must not stop the rest
             return Outcome(error=f"{type(error).__name__}: {error}")
-    return Outcome(arrays, tuple(str(w.message) for w in caught if issubclass(w.category, TorchQCWarning)))
+    return Outcome(arrays, tuple(remarks))
 
 
 def _arrays(model: Model, positions: torch.Tensor, etf: str) -> dict[str, Array]:
     states = model(positions)
     gradients, couplings = states.derivatives(etf)
-    dipoles, wavefunction = states.transition_dipoles(), states._calculation.as_start().history[0]
+    dipoles, solved = states.transition_dipoles(), states._calculation
     dipoles.diagonal().copy_(states.dipoles().T)
     labels = {"energies": states.energies, "forces": -gradients, "couplings": couplings, "dipoles": dipoles}
-    labels |= {"orbitals": wavefunction.orbitals.float(), "amplitudes": wavefunction.amplitudes.float()}
+    labels |= {"orbitals": solved.orthonormal_orbitals.float(), "amplitudes": solved.amplitudes.float()}
     arrays = {name: to_host(values) for name, values in labels.items()}
     if lost := [name for name, values in arrays.items() if not np.isfinite(values).all()]:
         raise TorchQCError(f"the {lost[0]} are not finite")

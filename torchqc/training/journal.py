@@ -11,7 +11,9 @@ from typing import Any
 import numpy as np
 
 from torchqc.errors import InputError
-from torchqc.training.frame import Geometry, Outcome
+from torchqc.models.description import differences
+from torchqc.models.frames import Geometry
+from torchqc.training.frame import Outcome
 
 VERSION = 1
 _APPLICATION = int.from_bytes(b"TQCJ")
@@ -40,9 +42,8 @@ class Journal:
         known: dict[str, Any] = next(
             (json.loads(text) for (text,) in self._database.execute("SELECT json FROM settings")), {}
         )
-        if differing := [name for name in known | settings if known.get(name) != settings.get(name)]:
+        if changes := differences(known, settings):
             if any(error is None for *_, error in rows):
-                changes = "; ".join(f"{n}={known.get(n)!r}, not {settings.get(n)!r}" for n in differing)
                 raise InputError(f"the set of {self._path} has {changes}: give other settings another name")
             outdated = [(row[0], row[3]) for row in rows]
         if changed := [frame for frame, error in outdated if error is None]:

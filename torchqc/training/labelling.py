@@ -3,7 +3,8 @@
 import json
 import os
 import warnings
-from collections.abc import Iterable, Mapping
+from collections import deque
+from collections.abc import Iterable
 from contextlib import closing
 from copy import deepcopy
 from importlib.metadata import version
@@ -11,28 +12,20 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
-import torch
-
-from torchqc import executors
-from torchqc.arrays import to_host
-from torchqc.engine.memory import MEGABYTE, default_megabytes
 from torchqc.engine.states import ETFS
 from torchqc.errors import InputError, TorchQCError, TorchQCWarning
 from torchqc.extras import require
 from torchqc.files import replacing, write_text
-from torchqc.models.base import Model
-from torchqc.molecule import units_per_bohr
-from torchqc.options import check_choice, check_integer
+from torchqc.models.base import Model, checked_model
+from torchqc.models.description import describe
+from torchqc.models.frames import geometries_of
+from torchqc.models.workers import LOST_WORKERS, check_workers, distribute
+from torchqc.options import check_choice
 from torchqc.training import formats
-from torchqc.training.frame import Geometry, Job, Outcome, compute
+from torchqc.training.frame import Job, Outcome, compute
 from torchqc.training.journal import Journal, opened
-from torchqc.training.settings import describe
 from torchqc.training.signs import joined
-from torchqc.units import ANGSTROM_PER_BOHR
-from torchqc.xyz import element_symbol, read_frames
 
-_INTERPRETER = 600  # MB that a worker takes before its first frame
 _FAILURES = ".failures.json"
 
 
@@ -63,63 +56,38 @@ def label(
     of both. `workers` are local processes, by default as many as the cores and the memory allow; 0 means this
     process. `scheduler` is the address of a Dask scheduler to use in their place.
     """
-    if not isinstance(model, Model):
-        raise InputError(f"label takes a torchqc model, not {type(model).__name__}")
-    if workers is not None and scheduler is not None:
-        raise InputError("workers counts local processes, so it does not go with a scheduler")
-    workers = None if workers is None else check_integer("workers", workers, 0)
+    model, workers = checked_model(model), check_workers(workers, scheduler)
     bar, _ = require("tqdm", "label").tqdm, require("ase", "label")
     job = Job(deepcopy(model).cpu(), check_choice("etf", etf, ETFS), model._anchor.device)
-    settings, geometries = describe(job.model, job.etf), _geometries(model, frames, unit)
-    stem, suffixes = _names(Path(out))
+    settings, geometries = describe(job.model, job.etf), geometries_of(model, frames, unit)
+    stem, suffixes = _names(out)
     if not _file(stem, ".journal").exists():
         _refuse_foreign(stem, (*suffixes, _FAILURES))
     with opened(_file(stem, ".journal")) as journal:
         journal.claim(settings, geometries)
         _refuse_foreign(stem, set(suffixes) - set(journal.files()))
         done = {frame for frame, error in journal.errors().items() if not (error and retry_failed)}
-        tasks = {frame: geometry for frame, geometry in enumerate(geometries) if frame not in done}
+        tasks = deque((frame, geometry) for frame, geometry in enumerate(geometries) if frame not in done)
         with (
             bar(total=len(geometries), initial=len(done), unit="frame", disable=not progress) as shown,
-            closing(_execute(model, job, tasks, workers, scheduler)) as finished,
+            closing(distribute(compute, job, job.model, job.device, tasks, workers, scheduler)) as finished,
         ):
             for frame, outcome in finished:
-                lost = Outcome(error="its workers died, perhaps for want of memory")
-                journal.add(frame, geometries[frame], outcome or lost)
+                journal.add(frame, geometries[frame], outcome or Outcome(error=LOST_WORKERS))
                 shown.update()
         return _export(journal, job.model, settings, stem, suffixes)
 
 
-def _geometries(model: Model, frames: Any, unit: str | None) -> list[Geometry]:
-    if isinstance(frames, str | PathLike):
-        scale = units_per_bohr(unit or "angstrom")
-        return [Geometry(tuple(own.symbols), np.array(own.positions) / scale) for own in read_frames(frames)]
-    scale = units_per_bohr(unit or "bohr")
-    if not isinstance(frames, Iterable) or not (frames := list(frames)):
-        raise InputError("frames must be an xyz file, or a sequence with at least one geometry")
-    return [_geometry(model, number, frame, scale) for number, frame in enumerate(frames)]
-
-
-def _geometry(model: Model, number: int, frame: Any, scale: float) -> Geometry:
-    if hasattr(frame, "get_chemical_symbols"):
-        if frame.pbc.any():
-            raise InputError(f"frame {number} has a periodic cell, and torchqc handles only molecules")
-        return Geometry(tuple(map(element_symbol, frame.symbols)), frame.positions / ANGSTROM_PER_BOHR)
-    try:
-        positions = to_host(frame).astype(float) / scale
-    except (TypeError, ValueError):
-        positions = np.empty(0)
-    if positions.shape != (model.mol.natom, 3):
-        raise InputError(
-            f"frame {number} must be an ase.Atoms, or numbers in the shape ({model.mol.natom}, 3)"
-        )
-    return Geometry(model.mol.symbols, positions)
-
-
-def _names(out: Path) -> tuple[Path, tuple[str, ...]]:
-    if out.is_dir() or not out.parent.is_dir() or not os.access(out.parent, os.W_OK):
-        raise InputError(f"cannot write {out}: it must name a file in a writable folder")
-    if out.suffix in (formats.DATABASE, *formats.TEXT):
+def _names(given: str | PathLike[str]) -> tuple[Path, tuple[str, ...]]:
+    out = Path(given)
+    if (
+        str(given).endswith(os.sep)
+        or out.is_dir()
+        or not out.parent.is_dir()
+        or not os.access(out.parent, os.W_OK)
+    ):
+        raise InputError(f"cannot write {given}: it must name a file in a writable folder")
+    if out.suffix.lower() in (formats.DATABASE, *formats.TEXT):
         return out.with_suffix(""), (out.suffix,)
     return out, (formats.TEXT[0], formats.DATABASE)
 
@@ -136,24 +104,6 @@ def _refuse_foreign(stem: Path, suffixes: Iterable[str]) -> None:
             )
 
 
-def _execute(
-    model: Model, job: Job, tasks: Mapping[int, Geometry], workers: int | None, scheduler: str | None
-) -> executors.Finished[Outcome]:
-    if workers == 0 or not tasks:
-        return executors.in_turn(compute, job, tasks)
-    if scheduler is not None:
-        return executors.on_dask(compute, job, tasks, scheduler)
-    if job.device.type != "cpu":
-        return executors.in_processes(compute, job, tasks, workers or 1)
-    memory, states = default_megabytes(), model.nstates
-    each = model.max_memory or model._plan().bytes(states, states * (states - 1) // 2) / MEGABYTE
-    workers = min(
-        workers or max(1, min(torch.get_num_threads(), int(memory / (each + _INTERPRETER)))), len(tasks)
-    )
-    job.model.max_memory = model.max_memory or max(memory / workers - _INTERPRETER, min(each + 1, memory))
-    return executors.in_processes(compute, job, tasks, workers)
-
-
 def _export(
     journal: Journal, model: Model, settings: dict[str, Any], stem: Path, suffixes: Iterable[str]
 ) -> Labelled:
@@ -165,7 +115,10 @@ def _export(
             report, json.dumps({"format_version": formats.VERSION, "failures": listed}, indent=1) + "\n"
         )
         first = next(iter(failures.values()))
-        summary = f"{len(failures)} of {len(errors)} frames failed, as {report} lists; the first: {first}"
+        summary = (
+            f"{len(failures)} of {len(errors)} frames failed, as {report} lists, and are tried again only "
+            f"with retry_failed (--retry-failed); the first: {first}"
+        )
         if len(failures) == len(errors):
             raise TorchQCError(summary)
     else:

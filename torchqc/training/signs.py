@@ -7,9 +7,10 @@ import numpy as np
 import torch
 
 from torchqc.arrays import Array
-from torchqc.engine.following import follow
+from torchqc.engine.following import carried_overlap, follow
 from torchqc.models.base import Model
-from torchqc.training.frame import Geometry, Outcome, model_for
+from torchqc.models.frames import Geometry, model_for
+from torchqc.training.frame import Outcome
 
 
 @dataclass(frozen=True)
@@ -42,10 +43,7 @@ def joined(model: Model, finished: Iterable[tuple[int, Geometry, Outcome]]) -> I
 
 
 def _overlap(model: Model, bra: dict[str, Array], ket: dict[str, Array]) -> Array:
-    """In the orthonormalised basis, which travels with the atoms, so that tight cores allow long steps."""
-    orbitals = bra["orbitals"].astype(float).T @ ket["orbitals"]
-    given = (torch.from_numpy(x.astype(float)) for x in (bra["amplitudes"], ket["amplitudes"], orbitals))
-    try:
-        return np.nan_to_num(model._space().overlap(*given).numpy())
-    except torch.linalg.LinAlgError:  # type: ignore[attr-defined]  # the two references share nothing
-        return np.zeros((len(bra["energies"]),) * 2)
+    both = (
+        [torch.from_numpy(own[name]).double() for name in ("orbitals", "amplitudes")] for own in (bra, ket)
+    )
+    return carried_overlap(model._space(), *both)

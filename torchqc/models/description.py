@@ -1,4 +1,4 @@
-"""Everything that decides a set's labels, as plain values that can be stored and compared."""
+"""Everything that decides a model's results, as plain values that can be stored and compared."""
 
 import hashlib
 import json
@@ -9,6 +9,7 @@ import numpy as np
 
 from torchqc.eri import Cholesky, DensityFit
 from torchqc.models.base import Model
+from torchqc.models.frames import own_core_potentials
 from torchqc.semilocal.module import ModuleFunctional
 
 _WITHOUT_EFFECT = ("training", "max_memory")
@@ -28,6 +29,8 @@ def describe(model: Model, etf: str) -> dict[str, Any]:
         if isinstance(value, str | Real | None) and not name.startswith("_") and name not in _WITHOUT_EFFECT
     }
     given |= {"eri": type(eri).__name__, "etf": etf}
+    if (cores := own_core_potentials(mol)) is not None:
+        given |= {"ecp": cores}
     if isinstance(eri, Cholesky):
         given |= {"cholesky_tol": eri.tol, "cholesky_dtype": str(eri.dtype).removeprefix("torch.")}
         given |= {"pivots_at": eri.pivots_at}
@@ -37,6 +40,12 @@ def describe(model: Model, etf: str) -> dict[str, Any]:
     if isinstance(functional, ModuleFunctional):
         settings["xc"] = f"{functional.code} {_plain(functional.fingerprint())}"
     return settings
+
+
+def differences(known: dict[str, Any], settings: dict[str, Any]) -> str:
+    """How stored settings differ from these, or "" if they do not."""
+    differing = [name for name in known | settings if known.get(name) != settings.get(name)]
+    return "; ".join(f"{name}={known.get(name)!r}, not {settings.get(name)!r}" for name in differing)
 
 
 def _plain(value: Any) -> Any:

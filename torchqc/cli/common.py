@@ -1,0 +1,98 @@
+"""What the commands that run a model share: flags, and writing their reports and figures."""
+
+import argparse
+import json
+import math
+import os
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import torch
+
+import torchqc
+from torchqc.cli import model_options
+from torchqc.errors import InputError
+from torchqc.extras import require
+from torchqc.files import replacing, write_text
+from torchqc.table import state_labels
+
+FORMAT_VERSION = 1
+_IMAGES = (".png", ".pdf", ".svg")
+
+
+def add_command(commands: Any, name: str, summary: str, execute: Callable[[argparse.Namespace], None]) -> Any:
+    description = summary[0].upper() + summary[1:] + "."
+    parser = commands.add_parser(name, help=summary, description=description, allow_abbrev=False)
+    parser.set_defaults(execute=execute)
+    model_options.add_flags(parser)
+    return parser
+
+
+def add_workers(group: Any) -> None:
+    group.add_argument("--workers", type=int, help="local processes (default: as cores and memory allow)")
+    group.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler's workers")
+
+
+def add_output(parser: argparse.ArgumentParser, written: str | None, drawn: str) -> None:
+    output = parser.add_argument_group("output")
+    output.add_argument("--json", action="store_true", help="one JSON object in place of tables")
+    if written is not None:
+        output.add_argument("--out", metavar="FILE", help=written)
+    output.add_argument("--plot", metavar="FILE", help=f"draw {drawn}, as {', '.join(_IMAGES)}")
+    output.add_argument("--quiet", action="store_true", help="no progress on standard error")
+
+
+def check_output(options: argparse.Namespace, flags: tuple[str, ...] = ("out", "plot")) -> None:
+    """Before the calculation starts."""
+    targets = {flag: Path(name).resolve() for flag in flags if (name := getattr(options, flag)) is not None}
+    for flag, target in targets.items():
+        if target.exists() and target.samefile(options.file):
+            raise InputError(f"--{flag} would overwrite the geometry {options.file}")
+        if target.is_dir() or not target.parent.is_dir() or not os.access(target.parent, os.W_OK):
+            raise InputError(f"cannot write {getattr(options, flag)}: it must be a file in a writable folder")
+    if len(set(targets.values())) < len(targets):
+        raise InputError("--out and --plot must name different files")
+    if options.plot is not None:
+        if Path(options.plot).suffix.lower() not in _IMAGES:
+            raise InputError(f"--plot must end in one of {', '.join(_IMAGES)}, not {options.plot!r}")
+        require("matplotlib", "plot")
+
+
+def header(options: argparse.Namespace, model: torchqc.Model) -> dict[str, Any]:
+    return {
+        "format_version": FORMAT_VERSION,
+        "torchqc_version": torchqc.__version__,
+        "units": "atomic",
+        "settings": model_options.describe(model, model_options.method_name(options)),
+        "symbols": model.mol.symbols,
+        "labels": state_labels(model.spin, model.nstates),
+    }
+
+
+def frequencies(states: torchqc.States, state: int) -> dict[str, Any]:
+    return {"frequencies_of": state, **states.frequencies(state)._asdict()}
+
+
+def plain(value: Any) -> Any:
+    """What JSON can hold: lists for tensors, and None for NaN."""
+    if isinstance(value, dict):
+        return {key: plain(own) for key, own in value.items()}
+    if isinstance(value, torch.Tensor | list):
+        values = value.tolist() if isinstance(value, torch.Tensor) else value
+        return [plain(own) for own in values]
+    return None if isinstance(value, float) and math.isnan(value) else value
+
+
+def emit(options: argparse.Namespace, report: dict[str, Any], tables: str, to_file: bool = True) -> None:
+    as_json = json.dumps(plain(report)) + "\n"
+    sys.stdout.write(as_json if options.json else tables)  # first, so that a failed write loses nothing
+    if to_file and options.out is not None:
+        write_text(options.out, as_json if options.json or options.out.lower().endswith(".json") else tables)
+
+
+def save_plot(options: argparse.Namespace, draw: Callable[[], Any]) -> None:
+    if options.plot is not None:
+        with replacing(options.plot) as partial:
+            draw().savefig(partial, format=Path(options.plot).suffix[1:].lower(), dpi=150)

@@ -1,0 +1,90 @@
+"""`torchqc optimize`: the minimum of a state, or of the seam of two."""
+
+import argparse
+import warnings
+from typing import Any
+
+from torch import Tensor
+
+import torchqc
+from torchqc import plot
+from torchqc.cli import common, model_options
+from torchqc.cli.tables import format_frequencies
+from torchqc.errors import InputError, TorchQCWarning
+from torchqc.files import write_text
+from torchqc.molecule import units_per_bohr
+from torchqc.photochem.intersection import Intersection
+from torchqc.photochem.minimum import TOLERANCE
+
+_CONE = ("pair", "gap", "branching_plane", "pitch", "asymmetry", "tilt", "heading", "peaked", "bifurcating")
+
+
+def register(commands: Any) -> None:
+    summary = "the minimum of a state, or the minimum-energy conical intersection of two"
+    parser = common.add_command(commands, "optimize", summary, _execute)
+    own = parser.add_argument_group("the optimisation")
+    goal = own.add_mutually_exclusive_group()
+    goal.add_argument("--state", type=int, help="its index at the given geometry (default: 0)")
+    goal.add_argument("--intersection", type=int, nargs=2, metavar=("I", "J"), help="two neighbouring states")
+    own.add_argument("--no-follow", action="store_true", help="keep to the index through changes of order")
+    own.add_argument("--keep-symmetry", action="store_true", help="do not shake a symmetric start")
+    own.add_argument(
+        "--tolerance", type=float, default=TOLERANCE, help="hartree/bohr on an atom (default: 4.5e-4)"
+    )
+    own.add_argument("--max-steps", type=int, default=200, help="(default: 200)")
+    own.add_argument("--frequencies", action="store_true", help="harmonic frequencies at the minimum")
+    common.add_output(
+        parser, "the latest geometry, as xyz in --unit", "the cone, or how the atoms have moved"
+    )
+
+
+def _execute(options: argparse.Namespace) -> None:
+    if options.intersection and (options.frequencies or options.no_follow):
+        raise InputError("--frequencies and --no-follow do not apply to --intersection")
+    model = model_options.build_model(options)
+    common.check_output(options)
+
+    def write(positions: Tensor, energies: Tensor, converged: bool = False) -> None:
+        if options.out is not None:
+            rows = zip(model.mol.symbols, (units_per_bohr(options.unit) * positions).tolist(), strict=True)
+            listed = " ".join(f"{energy:.8f}" for energy in energies)
+            lines = [
+                str(model.mol.natom),
+                f'converged={"T" if converged else "F"} energies_hartree="{listed}"',
+            ]
+            lines += [f"{symbol:2}" + "".join(f"{x:z18.10f}" for x in row) for symbol, row in rows]
+            write_text(options.out, "\n".join(lines) + "\n")
+
+    own = {name: getattr(options, name) for name in ("keep_symmetry", "tolerance", "max_steps")}
+    found: Any
+    if options.intersection:
+        found = torchqc.find_intersection(model, *options.intersection, callback=write, **own)
+    else:
+        found = torchqc.optimize(
+            model, options.state or 0, follow=not options.no_follow, callback=write, **own
+        )
+    write(found.positions, found.states.energies, True)
+    names = "positions", "steps", *(_CONE if options.intersection else ["state"])
+    report = common.header(options, model) | {name: getattr(found, name) for name in names}
+    report["energies"] = found.states.energies
+    if options.frequencies:
+        report |= common.frequencies(found.states, found.state)
+        if (report["wavenumbers"] < 0).any():
+            warnings.warn("a frequency is imaginary, so this is a saddle point", TorchQCWarning, stacklevel=1)
+    common.emit(options, report, "\n\n".join([str(found), *format_frequencies(report)]) + "\n", to_file=False)
+    moved = found.positions - model.mol.positions
+    common.save_plot(
+        options,
+        lambda: (
+            _cone(model, found)
+            if options.intersection
+            else plot.arrows(model.mol, moved, title="moves (bohr)")
+        ),
+    )
+
+
+def _cone(model: torchqc.Model, found: Intersection) -> Any:
+    figure = plot._figure(13, 4.4)
+    for place, (name, vectors) in enumerate(zip("xy", found.branching_plane, strict=True)):
+        plot.arrows(model.mol, vectors, found.positions, name, figure.add_subplot(1, 3, place + 2))
+    return plot.cone(found, figure.add_subplot(1, 3, 1, projection="3d"))

@@ -1,0 +1,247 @@
+"""An ensemble of surface-hopping trajectories in one folder, which is also what a killed run resumes from."""
+
+import hashlib
+import json
+import os
+import re
+import warnings
+from collections import deque
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
+from copy import deepcopy
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchqc.arrays import Array, to_host
+from torchqc.engine.states import ETFS
+from torchqc.engine.vibrations import nuclear_masses
+from torchqc.errors import InputError, TorchQCError, TorchQCWarning
+from torchqc.extras import require
+from torchqc.files import write_text
+from torchqc.models.base import Model, checked_model
+from torchqc.models.description import describe, differences
+from torchqc.models.workers import LOST_WORKERS, check_workers, distribute
+from torchqc.options import check_choice, check_integer, check_number
+from torchqc.photochem import trajectory
+from torchqc.photochem.hopping import Hopper, Phase
+from torchqc.photochem.initial import Wigner, given_conditions
+from torchqc.photochem.trajectory import VERSION, Checkpoint, Job
+from torchqc.table import Table, Tabular, state_labels
+
+_DRIFT = 0.005  # hartree; a larger change of the total energy gets a warning
+
+
+@dataclass(frozen=True, repr=False)
+class Ensemble(Tabular):
+    """B trajectories at `times_fs` (T,).
+
+    Each has its `active` state (B, T), its `total_energies` (B, T) and `energies` (B, T, S) in hartree, and
+    its squared amplitudes, the `coherent_populations` (B, T, S). Once it has stopped, they are −1 and NaN.
+    """
+
+    labels: list[str]
+    times_fs: Tensor
+    active: Tensor
+    total_energies: Tensor
+    energies: Tensor
+    coherent_populations: Tensor
+    failures: dict[int, str]
+
+    @property
+    def populations(self) -> Tensor:
+        """(T, S): the share on each state, among the trajectories that have come so far."""
+        counts = torch.stack(
+            [(self.active == state).sum(0) for state in range(len(self.labels))], dim=1
+        ).double()
+        return counts / counts.sum(1, keepdim=True)
+
+    def _rows(self) -> list[list[str]]:
+        columns = self.times_fs.tolist(), (self.active >= 0).sum(0).tolist(), self.populations.tolist()
+        return [
+            [f"{t:g}", str(n), *(f"{x:.4f}" for x in own)] for t, n, own in zip(*columns, strict=True) if n
+        ]
+
+    def _table(self) -> Table:
+        rows = self._rows()
+        shown = [rows[n] for n in np.unique(np.linspace(0, len(rows) - 1, 11).round().astype(int))]
+        return Table("populations", ["time (fs)", "trajectories", *self.labels], shown)
+
+
+def dynamics(
+    model: Model,
+    out: str | os.PathLike[str],
+    *,
+    duration_fs: float,
+    step_fs: float = 0.25,
+    state: int = 1,
+    trajectories: int | None = None,
+    initial: Any = None,
+    seed: int = 0,
+    temperature: float = 0.0,
+    masses: Sequence[float] | None = None,
+    etf: str = "overlap",
+    unit: str | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: bool = True,
+) -> Ensemble:
+    """Fewest-switches surface hopping from `state`, into the folder `out`. Call it again to resume or extend.
+
+    `initial` is a file, or positions and velocities (B, natom, 3) in atomic units, which trajectories take
+    in turn. Without it they are Wigner samples about the molecule's geometry, at a `temperature` in kelvin.
+    `masses` are in daltons. `unit`, `workers` and `scheduler` are as for `label`.
+    """
+    require("mudslide", "dynamics")
+    model, workers, bar = (
+        checked_model(model),
+        check_workers(workers, scheduler),
+        require("tqdm", "dynamics").tqdm,
+    )
+    step_fs, seed = check_number("step_fs", step_fs, 1e-4, 10), check_integer("seed", seed, 0)
+    steps = int(np.ceil(check_number("duration_fs", duration_fs, 0) / step_fs - 1e-9))
+    state, temperature = (
+        check_integer("state", state, 0, model.nstates - 1),
+        check_number("temperature", temperature, 0),
+    )
+    if initial is not None and temperature:
+        raise InputError(
+            "temperature is for Wigner sampling, so it does not go with given initial conditions"
+        )
+    given = None if initial is None else given_conditions(model, initial, unit)
+    count = check_integer(
+        "trajectories", (len(given[0]) if given else 1) if trajectories is None else trajectories, 1
+    )
+    hopper = Hopper(
+        deepcopy(model).cpu(), nuclear_masses(model.mol.symbols, masses), check_choice("etf", etf, ETFS)
+    )
+    job, origin = (
+        Job(hopper, model._anchor.device, seed, step_fs, steps),
+        given or to_host(model.mol.positions),
+    )
+    settings = describe(hopper.model, hopper.etf) | {
+        "symbols": list(model.mol.symbols), "masses": hopper.masses.tolist(), "state": state,
+        "step_fs": step_fs, "seed": seed, "temperature": temperature,
+        "initial": hashlib.sha256((np.round(origin, 6) + 0.0).tobytes()).hexdigest()[:16],
+    }  # fmt: skip
+    with _claimed(Path(out), settings) as folder:
+        stored = max(
+            (int(path.stem[11:]) + 1 for path in folder.glob("trajectory-[0-9]*[0-9].npz")), default=0
+        )
+        latest, wigner = [trajectory.load(folder, index) for index in range(max(count, stored))], None
+        if given is None and None in latest:
+            wigner = Wigner(model, hopper.masses, temperature)
+        write_text(
+            folder / "settings.json", json.dumps({"format_version": VERSION, "settings": settings}, indent=1)
+        )
+        checkpoints = [
+            own or _begin(job, folder, index, state, given, wigner) for index, own in enumerate(latest)
+        ]
+        done = sum(min(len(own.history), steps + 1) for own in checkpoints[:count])
+        with bar(total=count * (steps + 1), initial=done, unit="step", disable=not progress) as shown:
+            failures, remarks = _run(job, folder, checkpoints, count, workers, scheduler, shown)
+        ensemble = _summary(job, folder, checkpoints, failures)
+    if not (ensemble.active >= 0).any():
+        raise TorchQCError(f"no trajectory could start: {failures[0]}")
+    drift = (ensemble.total_energies - ensemble.total_energies[:, :1]).nan_to_num().abs().amax(1)
+    if drift.max() > _DRIFT:
+        remarks.append(
+            f"the total energy of trajectory {drift.argmax()} changes by {drift.max():.3f} hartree: "
+            "the step is too long, or the SCF has changed to another solution"
+        )
+    for message in *remarks, *(f"trajectory {index} stopped {cause}" for index, cause in failures.items()):
+        warnings.warn(message, TorchQCWarning, stacklevel=2)
+    return ensemble
+
+
+@contextmanager
+def _claimed(folder: Path, settings: dict[str, Any]) -> Iterator[Path]:
+    filelock, path = require("filelock", "dynamics"), folder / "settings.json"
+    try:
+        folder.mkdir(exist_ok=True)
+        if not path.exists() and any(not entry.name.startswith(".") for entry in folder.iterdir()):
+            raise InputError(f"{folder} holds other files: choose an empty or new folder")
+        lock = filelock.FileLock(folder / ".lock", timeout=0, thread_local=False).acquire()
+    except filelock.Timeout:
+        raise InputError(f"another run is using {folder}") from None
+    except OSError as error:
+        raise InputError(f"cannot use the folder {folder}: {error.strerror}") from error
+    with lock:
+        if path.exists():
+            try:
+                stored = json.loads(path.read_bytes())
+                newer, changes = stored["format_version"] > VERSION, differences(stored["settings"], settings)
+            except (OSError, ValueError, KeyError, TypeError) as error:
+                raise InputError(f"{path} is damaged, or was not written by torchqc dynamics") from error
+            if newer:
+                raise InputError(
+                    f"{folder} has format version {stored['format_version']}, which needs a newer torchqc"
+                )
+            if changes:
+                raise InputError(
+                    f"the ensemble in {folder} has {changes}: give other settings another folder"
+                )
+        yield folder
+
+
+def _begin(
+    job: Job, folder: Path, index: int, state: int, given: tuple[Array, Array] | None, wigner: Wigner | None
+) -> Checkpoint:
+    if given is None:
+        assert wigner is not None
+        positions, velocities = wigner.sample(np.random.default_rng([job.seed, index, 0]))
+    else:
+        positions, velocities = (part[index % len(part)] for part in given)
+    count = job.hopper.model.nstates
+    density = np.diag(np.arange(count) == state).astype(complex)
+    checkpoint = Checkpoint(index, Phase(positions, velocities, density, state), np.empty((0, 2 + 2 * count)))
+    trajectory.save(folder, checkpoint)
+    return checkpoint
+
+
+def _run(
+    job: Job, folder: Path, checkpoints: list[Checkpoint], count: int, workers: int | None,
+    scheduler: str | None, bar: Any,
+) -> tuple[dict[int, str], list[str]]:  # fmt: skip
+    """Trajectories take turns, so the populations grow together. It gives failures and remarks."""
+    tasks = deque((own.index, own) for own in checkpoints[:count] if len(own.history) <= job.steps)
+    failures, remarks = dict[int, str](), dict[str, str]()
+    running = distribute(trajectory.advance, job, job.hopper.model, job.device, tasks, workers, scheduler)
+    with closing(running) as finished:
+        for index, stretch in finished:
+            if stretch is None:
+                failures[index] = f"because {LOST_WORKERS}"
+                continue
+            trajectory.save(folder, stretch.checkpoint, stretch.frames)
+            bar.update(len(stretch.checkpoint.history) - len(checkpoints[index].history))
+            checkpoints[index] = stretch.checkpoint
+            _summary(job, folder, checkpoints, failures)
+            for remark in stretch.remarks:
+                remarks.setdefault(re.sub(r"[\d.]+", "", remark), f"trajectory {index}: {remark}")
+            if stretch.error is not None:
+                failures[index] = stretch.error
+            elif len(stretch.checkpoint.history) <= job.steps:
+                tasks.append((index, stretch.checkpoint))
+    return failures, list(remarks.values())
+
+
+def _summary(job: Job, folder: Path, checkpoints: Sequence[Checkpoint], failures: dict[int, str]) -> Ensemble:
+    """The ensemble so far. It also writes the populations."""
+    model, length = job.hopper.model, max(len(own.history) for own in checkpoints)
+    rows = np.full((len(checkpoints), length, 2 + 2 * model.nstates), np.nan)
+    for own in checkpoints:
+        rows[own.index, : len(own.history)] = own.history
+    active, total, energies, coherent = torch.from_numpy(rows).split(
+        [1, 1, model.nstates, model.nstates], dim=2
+    )
+    labels, times = state_labels(model.spin, model.nstates), torch.from_numpy(job.step_fs * np.arange(length))
+    ensemble = Ensemble(
+        labels, times, active[..., 0].nan_to_num(-1).long(), total[..., 0], energies, coherent, failures
+    )
+    lines = [["time_fs", "trajectories", *labels], *ensemble._rows()]
+    write_text(folder / "populations.csv", "".join(",".join(line) + "\n" for line in lines))
+    return ensemble

@@ -1,0 +1,122 @@
+"""The states along one internal coordinate, or over given frames."""
+
+import logging
+import warnings
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchqc.arrays import Array, to_host
+from torchqc.engine.states import ETFS
+from torchqc.errors import InputError, TorchQCError, TorchQCWarning
+from torchqc.models.base import Model
+from torchqc.models.frames import geometries_of
+from torchqc.molecule import units_per_bohr
+from torchqc.options import check_choice, check_integer, check_number
+from torchqc.photochem.coordinates import with_coordinate
+from torchqc.photochem.walk import Walker
+from torchqc.table import Table, Tabular, state_labels
+from torchqc.units import EV_PER_HARTREE
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, repr=False)
+class Scan(Tabular):
+    """`positions` (K, natom, 3), `energies` (K, S) and `couplings` (K, S, S, natom, 3) in atomic units.
+
+    `values` (K,) are in the unit that `coordinate` names. A point in `failures` has NaN for what it lacks.
+    """
+
+    coordinate: str
+    values: Tensor
+    labels: list[str]
+    positions: Tensor
+    energies: Tensor
+    couplings: Tensor | None
+    failures: dict[int, str]
+
+    def _table(self) -> Table:
+        lowest = float(np.nanmin(self.energies.numpy()))
+        headings, columns = (
+            [self.coordinate, *self.labels],
+            [self.values, *(EV_PER_HARTREE * (self.energies - lowest)).T],
+        )
+        if self.couplings is not None:
+            for i, j in zip(*np.triu_indices(len(self.labels), 1), strict=True):
+                headings.append(f"|d| {self.labels[i]}-{self.labels[j]} (1/bohr)")
+                columns.append(self.couplings[:, i, j].norm(dim=(1, 2)))
+        rows = [[f"{x:.4f}" for x in row] for row in torch.stack(columns, dim=1)]
+        return Table(f"energies in eV above {lowest:.8f} hartree", headings, rows)
+
+
+def scan(
+    model: Model,
+    atoms: Sequence[int] | None = None,
+    values: Iterable[float] | None = None,
+    *,
+    frames: str | PathLike[str] | Iterable[Any] | None = None,
+    unit: str | None = None,
+    couplings: bool = False,
+    etf: str = "none",
+) -> Scan:
+    """A rigid scan of the bond, angle or dihedral between 2, 3 or 4 `atoms`, from 0, or over `frames`.
+
+    Angles are in degrees, and lengths in `unit`, by default bohr. `frames` are as for `label`.
+    """
+    walker, etf = Walker(model), check_choice("etf", etf, ETFS)
+    if (atoms is None) == (frames is None) or (atoms is not None and values is None):
+        raise InputError("a scan takes either atoms and values, or frames")
+    points = None if values is None else [check_number("each value", float(value)) for value in values]
+    if atoms is not None and points is not None:
+        name, path = _along(model, atoms, points, unit or "bohr")
+    else:
+        given = geometries_of(model, frames, unit)
+        if foreign := [n for n, geometry in enumerate(given) if geometry.symbols != model.mol.symbols]:
+            raise InputError(f"frame {foreign[0]} does not have the atoms of {model.mol!r} in their order")
+        name, path = "frame" if points is None else "coordinate", [geometry.positions for geometry in given]
+        points = [*range(len(path))] if points is None else points
+    if len(points) != len(path) or not path:
+        raise InputError(f"a scan needs one value for each point, not {len(points)} for {len(path)}")
+    count, errors = model.nstates, dict[int, TorchQCError]()
+    energies = np.full((len(path), count), np.nan)
+    vectors = np.full((len(path) * couplings, count, count, *path[0].shape), np.nan)
+    for index, positions in enumerate(path):
+        logger.info("point %d of %d", index + 1, len(path))
+        try:
+            energies[index] = to_host((states := walker.visit(positions)).energies)
+            if couplings:
+                vectors[index] = to_host(states.couplings(etf))
+            del states
+        except TorchQCError as error:
+            errors[index] = error
+    if np.isnan(energies).all():
+        raise errors[0]
+    for index, failure in errors.items():
+        warnings.warn(f"the point at {points[index]:g} failed: {failure}", TorchQCWarning, stacklevel=2)
+    return Scan(
+        name, torch.from_numpy(np.array(points, float)), state_labels(model.spin, count),
+        torch.from_numpy(np.array(path)), torch.from_numpy(energies),
+        torch.from_numpy(vectors) if couplings else None,
+        {index: str(error) for index, error in errors.items()},
+    )  # fmt: skip
+
+
+def _along(model: Model, given: Sequence[int], values: list[float], unit: str) -> tuple[str, list[Array]]:
+    mol, scale = model.mol, units_per_bohr(unit)
+    atoms = [check_integer("an atom's index", atom, 0, mol.natom - 1) for atom in given]
+    if not 2 <= len(set(atoms)) == len(atoms) <= 4:
+        raise InputError(f"a coordinate takes 2, 3 or 4 different atoms, not {atoms}")
+    if len(atoms) == 2 and min(values, default=1) <= 0:
+        raise InputError("a bond's length must be positive")
+    per_value, shown = (scale, "bohr" if scale == 1 else "angstrom") if len(atoms) == 2 else (1.0, "degrees")
+    name = "-".join(f"{mol.symbols[atom]}{atom + 1}" for atom in atoms)
+    path = [
+        with_coordinate(mol.symbols, to_host(mol.positions), atoms, value / per_value) for value in values
+    ]
+    return f"{name} ({shown})", path

@@ -1,0 +1,166 @@
+"""Figures of results. Each function gives a matplotlib `Figure`, which shows in a notebook and has `savefig`.
+
+Given `axes`, it draws there, and gives that figure.
+"""
+
+import io
+from functools import cache
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from torchqc.arrays import to_host
+from torchqc.engine.states import States
+from torchqc.errors import InputError
+from torchqc.extras import require
+from torchqc.molecule import Molecule, checked_positions
+from torchqc.options import check_number
+from torchqc.photochem.coordinates import bonds
+from torchqc.photochem.dynamics import Ensemble
+from torchqc.photochem.intersection import Intersection
+from torchqc.photochem.scan import Scan
+from torchqc.table import state_labels
+from torchqc.units import EV_PER_HARTREE
+
+__all__ = ["arrows", "cone", "populations", "scan", "spectrum"]
+
+_COLOURS = {"H": "white", "C": "0.6", "N": "#7f9fff", "O": "#ff7f7f", "S": "#ffe066"}
+
+
+@cache
+def _figure_class() -> Any:
+    class Figure(require("matplotlib.figure", "plot").Figure):  # type: ignore[misc]
+        def _repr_png_(self) -> bytes:
+            """A notebook would otherwise show it only once pyplot had been imported."""
+            self.savefig(image := io.BytesIO(), format="png")
+            return image.getvalue()
+
+    return Figure
+
+
+def _figure(width: float = 5.5, height: float = 3.8) -> Any:
+    return _figure_class()(figsize=(width, height), layout="constrained")
+
+
+def scan(result: Scan, axes: Any = None) -> Any:
+    """The energies, and on a figure of its own also the couplings' norms."""
+    below = None
+    if axes is None and result.couplings is not None and len(result.labels) > 1:
+        axes, below = _figure(height=6).subplots(2, sharex=True)
+    axes, energies = axes or _figure().subplots(), to_host(result.energies)
+    axes.plot(result.values, EV_PER_HARTREE * (energies - np.nanmin(energies)), ".-")
+    axes.legend(result.labels)
+    axes.set_ylabel("energy (eV)")
+    (below or axes).set_xlabel(result.coordinate.replace("angstrom", "Å"), parse_math=False)
+    if below is not None and result.couplings is not None:
+        for i, j in zip(*np.triu_indices(len(result.labels), 1), strict=True):
+            norms, label = (
+                result.couplings[:, i, j].norm(dim=(1, 2)),
+                f"{result.labels[i]}–{result.labels[j]}",
+            )
+            below.semilogy(
+                result.values, norms, ".-", color=f"C{len(result.labels) + len(below.lines)}", label=label
+            )
+        below.set_ylabel("‖d‖ (1/bohr)")
+        below.legend()
+    return axes.figure
+
+
+def cone(result: Intersection, axes: Any = None) -> Any:
+    """The two surfaces over the branching plane, to first order. `axes` must have projection="3d"."""
+    axes = axes or _figure(5.5, 4.8).add_subplot(projection="3d")
+    radii, angles = np.meshgrid(np.linspace(0, 0.1, 9), np.linspace(0, 2 * np.pi, 49))
+    for state, slopes in enumerate(result._slopes(angles)):
+        heights = EV_PER_HARTREE * radii * slopes
+        axes.plot_surface(
+            radii * np.cos(angles), radii * np.sin(angles), heights, color=f"C{state}", alpha=0.8
+        )
+    shape = (
+        f"{'peaked' if result.peaked else 'sloped'}, {'bifurcating' if result.bifurcating else 'single path'}"
+    )
+    axes.set(
+        xlabel="x (bohr)",
+        ylabel="y (bohr)",
+        zlabel="energy (eV)",
+        title=f"{'/'.join(result._labels())}: {shape}",
+    )
+    axes.set(xticks=[-0.1, 0, 0.1], yticks=[-0.1, 0, 0.1])
+    axes.view_init(12, -55)
+    axes.set_box_aspect(None, zoom=0.88)
+    return axes.figure
+
+
+def spectrum(states: States, width_ev: float = 0.3, axes: Any = None) -> Any:
+    """Oscillator strengths from state 0, and their sum as Gaussians of this full width at half height."""
+    if len(states) < 2:
+        raise InputError("a spectrum needs at least two states")
+    width, axes = check_number("width_ev", width_ev, 1e-3), axes or _figure().subplots()
+    gaps = EV_PER_HARTREE * to_host(states.energies - states.energies[0])[1:]
+    strengths, grid = (
+        to_host(states.oscillator_strengths())[1:],
+        np.linspace(gaps.min() - 3 * width, gaps.max() + 3 * width, 600),
+    )
+    curve = 2.0 ** -((2 * (grid[:, None] - gaps) / width) ** 2) @ strengths
+    axes.fill_between(grid, curve, alpha=0.25)
+    axes.vlines(gaps, 0, strengths)
+    axes.plot(gaps, strengths, "o", clip_on=False)
+    labels = state_labels(states._calculation.configurations.spin, len(states))[1:]
+    for group in np.split(np.arange(len(gaps)), np.flatnonzero(abs(np.diff(gaps)) > 0.01) + 1):
+        place, text = (gaps[group[0]], strengths[group].max()), ", ".join(labels[n] for n in group)
+        axes.annotate(text, place, (0, 7), textcoords="offset points", ha="center")
+    axes.set(
+        xlabel="excitation energy (eV)", ylabel="oscillator strength", ylim=(0, 1.15 * max(curve.max(), 1e-3))
+    )
+    return axes.figure
+
+
+def populations(result: Ensemble, axes: Any = None) -> Any:
+    """The share of the trajectories on each state, and dashed, their mean squared amplitudes."""
+    axes, coherent = axes or _figure().subplots(), result.coherent_populations.nanmean(0)
+    for state, label in enumerate(result.labels):
+        axes.plot(result.times_fs, result.populations[:, state], color=f"C{state}", label=label)
+        axes.plot(result.times_fs, coherent[:, state], "--", color=f"C{state}", linewidth=1)
+    axes.plot([], [], "k--", linewidth=1, label="from the amplitudes")
+    axes.set(
+        xlabel="time (fs)",
+        ylabel="population",
+        ylim=(-0.03, 1.03),
+        title=f"{len(result.active)} trajectories",
+    )
+    axes.legend()
+    return axes.figure
+
+
+def arrows(
+    mol: Molecule, vectors: Tensor, positions: Tensor | None = None, title: str = "", axes: Any = None
+) -> Any:
+    """The molecule with an arrow (natom, 3) on each atom, such as a gradient or a coupling, at a fixed scale.
+
+    It is seen at a slant, so that arrows out of its plane show too.
+    """
+    points = checked_positions(mol.positions if positions is None else positions, mol.natom)
+    given, axes = to_host(vectors), axes or _figure(4, 3.6).subplots()
+    if given.shape != points.shape:
+        raise InputError(f"vectors must have the shape {points.shape}, not {given.shape}")
+    longest = np.linalg.norm(given, axis=1).max()
+    slant = np.array([[0.94, 0.0, 0.34], [-0.2, 0.82, 0.54], [-0.28, -0.57, 0.77]])
+    view = np.linalg.svd(points - points.mean(0))[2].T @ slant.T
+    seen, shown = (
+        (points - points.mean(0)) @ view,
+        1.6 * given @ view / (longest if longest > 1e-10 else np.inf),
+    )
+    for pair in np.argwhere(np.triu(bonds(mol.symbols, points))):
+        axes.plot(*seen[pair, :2].T, color="0.6", linewidth=4, zorder=1)
+    axes.quiver(
+        *seen.T[:2], *shown.T[:2], angles="xy", scale_units="xy", scale=1, color="C2", width=0.012, zorder=2
+    )
+    for atom in seen[:, 2].argsort():
+        circle = {"boxstyle": "circle,pad=0.15", "facecolor": _COLOURS.get(mol.symbols[atom], "#c9a0dc")}
+        axes.text(*seen[atom, :2], mol.symbols[atom], ha="center", va="center", bbox=circle, zorder=3)
+    axes.update_datalim(np.vstack([seen, seen + shown])[:, :2])
+    axes.margins(0.12)
+    axes.set_aspect("equal", "datalim")
+    axes.set_title(f"{title}{', ' * bool(title)}norm {np.linalg.norm(given):.3g}", parse_math=False)
+    axes.axis("off")
+    return axes.figure
