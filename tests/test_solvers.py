@@ -127,6 +127,17 @@ def assert_refuses(solver, function):
     assert all(part in str(error) for part in (solver, f"{error.residual:.1e}", error.remedy))
 
 
+def test_a_cheap_operator_that_cannot_be_corrected_gives_way_to_the_exact_one(monkeypatch):
+    noise = random(300, 300) / 300
+    matrix = torch.diag(torch.arange(300.0).double() // 2) + (noise + noise.T) * 1e-3
+    cheap = matrix + (noise @ noise.T) * 3
+    monkeypatch.setattr(davidson, "_MAX_REFINEMENTS", 1)
+    found = davidson.lowest_roots(
+        *[lambda x: x @ matrix] * 2, matrix.diagonal()[None], 3, 1e-10, approximate=lambda x: x @ cheap
+    )
+    assert_close(found.values[:3], torch.linalg.eigvalsh(matrix)[:3], 1e-12)
+
+
 def test_the_scf_raises(water, monkeypatch):
     monkeypatch.setattr(scf, "ATTEMPTS", ((0.0, 2), (0.3, 2)))
     monkeypatch.setattr(trust_region, "MAX_STEPS", 0)

@@ -25,7 +25,8 @@ from torchqc.primitives.backend import Backend
 from torchqc.primitives.fit import FITTING_TOLERANCE, Fit, screened_products
 from torchqc.primitives.two_electron import TwoElectron
 from torchqc.pyscf_adapter.auxiliary import default_auxiliary
-from torchqc.pyscf_adapter.basis import Basis, BasisName
+from torchqc.pyscf_adapter.basis import Basis
+from torchqc.pyscf_adapter.library import BasisName
 
 logger = logging.getLogger(__name__)
 

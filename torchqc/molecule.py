@@ -2,21 +2,28 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence, Sized
 from os import PathLike
 from typing import Any
 
 import numpy as np
 import torch
+from scipy.spatial.distance import cdist
 from torch import Tensor
 
 from torchqc.arrays import Array, to_host
-from torchqc.errors import InputError
+from torchqc.errors import InputError, TorchQCWarning
 from torchqc.options import check_choice, check_integer
-from torchqc.pyscf_adapter.basis import Basis, BasisName
+from torchqc.pyscf_adapter.basis import Basis
+from torchqc.pyscf_adapter.elements import covalent_radius
+from torchqc.pyscf_adapter.library import BasisName
 from torchqc.units import ANGSTROM_PER_BOHR
 from torchqc.xyz import element_symbol, read_frames
 
+MOST_ATOMS = 2000
+_ORDINARY_BONDS = 0.72, 1.25  # times the sum of the covalent radii
+_NOBLE_GASES = ("He", "Ne", "Ar", "Kr", "Xe", "Rn")
 _COINCIDENT = 0.1  # bohr
 _FARTHEST = 1e6  # bohr; beyond this, differences of positions lose the digits that gradients need
 
@@ -45,6 +52,8 @@ class Molecule:
         elements = [element_symbol(symbol) for symbol in symbols]
         bohr = checked_positions(positions, len(elements), units_per_bohr(unit))
         self._adopt(Basis.build(elements, bohr, basis, bool(cartesian)), basis, charge)
+        self._basis.check_cores(basis)
+        _doubt_unit(elements, bohr, units_per_bohr(unit) != 1)
 
     def _adopt(self, basis: Basis, name: BasisName, charge: int) -> None:
         self._basis, self._basis_name = basis, name
@@ -68,8 +77,8 @@ class Molecule:
         cartesian: bool = False,
         unit: str = "angstrom",
     ) -> Molecule:
-        """Read a file with one geometry."""
-        frames = read_frames(path)
+        """Read a file with one geometry. Formats other than xyz need ASE."""
+        frames = read_frames(path, units_per_bohr(unit) == 1)
         if len(frames) > 1:
             raise InputError(f"{path} holds {len(frames)} geometries, and a molecule takes one")
         return cls(
@@ -158,10 +167,28 @@ def checked_positions(
         raise InputError(
             f"atom {lost[0] + 1} has a coordinate that is not finite, or is beyond {_FARTHEST:g} bohr"
         )
-    distances = np.linalg.norm(bohr[:, None] - bohr, axis=-1) + np.tri(len(bohr))
+    if len(bohr) > MOST_ATOMS:
+        raise InputError(f"there are {len(bohr)} atoms, and torchqc takes at most {MOST_ATOMS}")
+    distances = cdist(bohr, bohr) + np.tri(len(bohr))
     if distances.min() < _COINCIDENT:
         first, second = np.unravel_index(distances.argmin(), distances.shape)
         raise InputError(
             f"atoms {first + 1} and {second + 1} coincide: they are {distances.min():.2g} bohr apart"
         )
     return bohr
+
+
+def _doubt_unit(symbols: Sequence[str], bohr: Array, in_angstrom: bool) -> None:
+    """Warn if every atom's shortest bond would be an ordinary one in the other unit, and is not in this."""
+    bonding = [place for place, symbol in enumerate(symbols) if symbol not in _NOBLE_GASES]
+    if len(bonding) < 2:
+        return
+    radii = np.array([covalent_radius(symbols[place]) for place in bonding])
+    ratios = cdist(bohr[bonding], bohr[bonding]) / (radii[:, None] + radii) + np.diag(
+        np.full(len(radii), np.inf)
+    )
+    other = ratios.min(1) * (ANGSTROM_PER_BOHR if in_angstrom else 1 / ANGSTROM_PER_BOHR)
+    if ((other > _ORDINARY_BONDS[0]) & (other < _ORDINARY_BONDS[1])).all():
+        meant, taken = ("bohr", "ångström") if in_angstrom else ("ångström", "bohr")
+        message = f"the coordinates look like {meant}, but were read as {taken}: check unit (--unit)"
+        warnings.warn(message, TorchQCWarning, stacklevel=3)

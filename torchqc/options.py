@@ -7,11 +7,13 @@ from numbers import Integral, Real
 
 from torchqc.errors import InputError
 from torchqc.pyscf_adapter.elements import GRID_LEVELS
+from torchqc.pyscf_adapter.names import squeezed
 
 
 def check_choice(name: str, value: object, choices: Sequence[str]) -> str:
-    if isinstance(value, str) and value.lower() in choices:
-        return value.lower()
+    """Case, hyphens and spaces do not matter."""
+    if isinstance(value, str) and (same := [own for own in choices if squeezed(own) == squeezed(value)]):
+        return same[0]
     close = difflib.get_close_matches(str(value).lower(), choices, n=1)
     hint = f" (did you mean {close[0]!r}?)" if close else ""
     raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}{hint}")

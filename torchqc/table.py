@@ -33,7 +33,7 @@ class Tabular:
     def _table(self) -> Table:
         raise NotImplementedError
 
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
         return self._table().text()
 
     def _repr_html_(self) -> str:

@@ -1,4 +1,4 @@
-"""Reading xyz files as people and other programs save them."""
+"""Reading xyz files as people and other programs save them, and other formats through ASE."""
 
 import codecs
 import re
@@ -7,6 +7,7 @@ from os import PathLike
 from pathlib import Path
 
 from torchqc.errors import InputError
+from torchqc.extras import require
 from torchqc.pyscf_adapter.elements import SYMBOLS
 
 _MARKS = (
@@ -16,6 +17,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([ed][+-]?[0-9]+)?", re.IGNORECASE)
+_XYZ_SUFFIXES = ("", ".xyz", ".extxyz", ".txt")
 _COUNT = re.compile(r"[0-9]{1,9}")
 
 
@@ -45,12 +47,32 @@ def read_text(path: str | PathLike[str]) -> str:
         raise InputError(f"cannot read {path}: {error.strerror}") from error
 
 
-def read_frames(path: str | PathLike[str]) -> list[Frame]:
+def read_frames(path: str | PathLike[str], in_bohr: bool = False) -> list[Frame]:
+    """A file of any name is read as xyz if it can be. `in_bohr` says how the caller will take it."""
     text = read_text(path)
     try:
         return parse_frames(text)
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        if Path(path).suffix.lower() in _XYZ_SUFFIXES:
+            raise InputError(f"{path}: {error}") from None
+        as_xyz = str(error)
+    frames = _through_ase(Path(path), as_xyz)
+    if in_bohr:
+        raise InputError(f"the format of {path} has its own unit, so unit='bohr' does not apply")
+    return frames
+
+
+def _through_ase(path: Path, as_xyz: str) -> list[Frame]:
+    try:
+        images = require("ase.io", "ase").read(path, ":", do_not_split_by_at_sign=True)
+        if not images or not all(map(len, images)):
+            raise ValueError("it finds no atoms")
+    except Exception as error:  # its readers raise many kinds
+        raise InputError(f"{path} is not xyz ({as_xyz}), and ASE cannot read it ({error!s:.100})") from error
+    # A cell of 1 Å is how a PDB file says that it has none.
+    if any(atoms.pbc.any() and atoms.cell.lengths().max() > 1 for atoms in images):
+        raise InputError(f"{path} has a periodic cell, and torchqc handles only molecules")
+    return [Frame([*map(element_symbol, atoms.symbols)], atoms.positions.tolist()) for atoms in images]
 
 
 def _decode(data: bytes) -> str:

@@ -21,10 +21,14 @@ _LOW_LYING = 0.1  # hartree above the lowest virtual orbital
 
 
 class AddedPair(NamedTuple):
-    """The valence `share` of its orbital, and if that is low, the index of a `rival` that is valence."""
+    """The valence `share` of its orbital, and if that is low, the index of a `rival` that is valence.
+
+    `unstable` says that the pair was tried there, and did not stay.
+    """
 
     share: float
     rival: int | None
+    unstable: bool = False
 
     @classmethod
     def of(cls, basis: Basis, orbitals: Tensor, fock: Tensor, occupied: int) -> "AddedPair":

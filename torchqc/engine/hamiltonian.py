@@ -153,6 +153,7 @@ def _against_rival(
     """Solve again with the added pair in the rival orbital, and keep the solution that is preferred."""
     logger.info("SCF: trying the added pair in a valence orbital")
     filled = first.orbitals.detach()[:, [*range(occupied - 1), pair.rival]]
+    other = pair
     with suppress(ConvergenceError):
         second = solve(2 * filled @ filled.T)
         other = AddedPair.of(basis, second.orbitals, second.fock, occupied)
@@ -161,6 +162,7 @@ def _against_rival(
             return replace(
                 second, iterations=iterations, _open_shell=first._open_shell or second._open_shell
             ), other
+    pair = pair._replace(unstable=other.rival is not None)
     again = solve(first.density.detach())  # the factors and grids remember the latest solution
     return replace(again, iterations=first.iterations + again.iterations, _open_shell=first._open_shell), pair
 

@@ -29,7 +29,10 @@ def _of_reference(calculation: Calculation) -> Iterator[str]:
         )
     pair = calculation.converged.added_pair
     if pair is not None and (pair.share < DIFFUSE or pair.rival is not None):
-        remedy = "added_pair='valence' or " * (pair.rival is not None) + "a less diffuse basis"
+        remedy = (
+            "added_pair='valence' or " * (pair.rival is not None and not pair.unstable)
+            + "a less diffuse basis"
+        )
         yield (
             f"the added pair has gone into a diffuse orbital (only {pair.share:.0%} of it is valence), so "
             f"hh-TDA's states are not the molecule's valence states: try {remedy}"

@@ -10,6 +10,7 @@ import numpy as np
 from torchqc.eri import Cholesky, DensityFit
 from torchqc.models.base import Model
 from torchqc.models.frames import own_core_potentials
+from torchqc.pyscf_adapter.names import in_ascii
 from torchqc.semilocal.module import ModuleFunctional
 
 _WITHOUT_EFFECT = ("training", "max_memory")
@@ -51,7 +52,7 @@ def differences(known: dict[str, Any], settings: dict[str, Any]) -> str:
 def _plain(value: Any) -> Any:
     """Names are compared in lower case, and anything long by a digest."""
     if isinstance(value, str) and "\n" not in value:
-        return value.strip().lower().replace("ω", "w")
+        return in_ascii(value).lower()
     if isinstance(value, bool | None):
         return value
     if isinstance(value, Real):

@@ -27,7 +27,10 @@ class Geometry(NamedTuple):
 def geometries_of(model: Model, frames: Any, unit: str | None) -> list[Geometry]:
     if isinstance(frames, str | PathLike):
         scale = units_per_bohr(unit or "angstrom")
-        return [Geometry(tuple(own.symbols), np.array(own.positions) / scale) for own in read_frames(frames)]
+        return [
+            Geometry(tuple(own.symbols), np.array(own.positions) / scale)
+            for own in read_frames(frames, scale == 1)
+        ]
     scale = units_per_bohr(unit or "bohr")
     if not isinstance(frames, Iterable) or not (frames := list(frames)):
         raise InputError("frames must be an xyz file, or a sequence with at least one geometry")

@@ -1,7 +1,8 @@
 """The double hybrids that go by a name: their hybrid part for libxc, and the scale of second order."""
 
-import re
 from typing import NamedTuple
+
+from torchqc.pyscf_adapter.names import squeezed
 
 
 class DoubleHybridFunctional(NamedTuple):
@@ -24,4 +25,4 @@ _DOUBLE_HYBRIDS = {
 
 def double_hybrid(name: object) -> DoubleHybridFunctional | None:
     """The entry for a name such as "B2GP-PLYP" or "ωB2PLYP", if there is one."""
-    return _DOUBLE_HYBRIDS.get(re.sub(r"[-_ ]", "", str(name).lower().replace("ω", "w")))
+    return _DOUBLE_HYBRIDS.get(squeezed(name).lower()) if isinstance(name, str) else (None)

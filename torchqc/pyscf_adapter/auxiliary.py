@@ -6,7 +6,8 @@ from typing import Any
 
 from pyscf import df, gto
 
-from torchqc.pyscf_adapter.basis import Basis, BasisName, entry_for
+from torchqc.pyscf_adapter.basis import Basis
+from torchqc.pyscf_adapter.library import BasisName, entry_for
 
 
 def default_auxiliary(basis: Basis, name: BasisName) -> dict[str, Any]:

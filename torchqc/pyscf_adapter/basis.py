@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
 from itertools import product
@@ -17,8 +17,13 @@ from pyscf import gto
 from torchqc.arrays import Array, Indices
 from torchqc.errors import InputError
 from torchqc.pyscf_adapter.elements import occupied_shells
-
-BasisName = str | Mapping[str, Any]
+from torchqc.pyscf_adapter.library import (
+    BasisName,
+    check_describes_core,
+    entry_for,
+    load_core_potential,
+    load_shells,
+)
 
 
 @dataclass(frozen=True)
@@ -43,8 +48,8 @@ class Basis:
         chosen = {symbol: entry_for(name, symbol) for symbol in dict.fromkeys(symbols)}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # PySCF warns before it raises for a missing entry
-            shells = {symbol: _load_shells(entry, symbol) for symbol, entry in chosen.items()}
-            cores = {symbol: _load_core_potential(entry, symbol) for symbol, entry in chosen.items()}
+            shells = {symbol: load_shells(entry, symbol) for symbol, entry in chosen.items()}
+            cores = {symbol: load_core_potential(entry, symbol) for symbol, entry in chosen.items()}
         ecp = {symbol: core for symbol, core in cores.items() if core}
         return cls(_mole(symbols, positions, basis=shells, ecp=ecp, cart=cartesian))
 
@@ -60,6 +65,12 @@ class Basis:
         if mole.nucmod or mole.pseudo or mole.omega or not mole.atom_charges().all():
             raise InputError("ghost atoms, finite nuclei, GTH potentials and mol.omega are not supported")
         return cls(mole.copy())
+
+    def check_cores(self, name: BasisName) -> None:
+        """Raise if an orbital basis that was built from `name` lacks a core potential that it needs."""
+        for symbol in set(self.symbols) - set(self.core_potentials()):
+            tightest = max(s.exponents.max() for s in self.shell_blocks() if self.symbols[s.atom] == symbol)
+            check_describes_core(entry_for(name, symbol), symbol, tightest)
 
     def moved(self, positions: Array) -> Basis:
         mole = self._private()
@@ -206,31 +217,3 @@ def _solid_harmonic(momentum: int, order: int) -> list[float]:
 def _mole(symbols: Sequence[str], positions: Array, **options: Any) -> Any:
     atoms = list(zip(symbols, positions.tolist(), strict=True))
     return gto.M(atom=atoms, unit="bohr", spin=None, verbose=0, parse_arg=False, dump_input=False, **options)
-
-
-def entry_for(name: BasisName, symbol: str) -> Any:
-    if isinstance(name, str):
-        return name
-    if not isinstance(name, Mapping):
-        raise InputError(f"basis must be a name, or a mapping from elements to names or shells, not {name!r}")
-    if symbol not in name and "default" not in name:
-        raise InputError(f"the basis has no entry for {symbol}")
-    return name.get(symbol, name.get("default"))
-
-
-def _load_shells(entry: Any, symbol: str) -> Any:
-    try:
-        return gto.format_basis({symbol: entry})[symbol]
-    except Exception as error:  # PySCF's parsers raise many kinds
-        raise InputError(f"basis {entry!r} is unknown, or has no functions for {symbol}") from error
-
-
-def _load_core_potential(entry: Any, symbol: str) -> Any:
-    names = [part for part in ([entry] if isinstance(entry, str) else entry) if isinstance(part, str)]
-    for name in names:
-        try:
-            # A prefix or suffix that recontracts the basis leaves its core potential as it is.
-            return gto.basis.load_ecp(name.lower().removeprefix("unc").split("@")[0], symbol)
-        except Exception:  # no file of core potentials goes by this name
-            continue
-    return None

@@ -10,10 +10,20 @@ from pyscf.dft import libxc
 
 from torchqc.arrays import Array
 from torchqc.errors import InputError, UnsupportedError
+from torchqc.pyscf_adapter.names import (
+    COMMON_FUNCTIONALS,
+    functional_code,
+    in_ascii,
+    squeezed,
+    suggestion,
+    whole_functionals,
+)
 
 _VARIABLES = {"HF": 0, "LDA": 1, "GGA": 4, "MGGA": 5}
 # libxc holds only the semilocal part of these, so the name promises more than would be computed.
-_DISPERSION = re.compile(r"[-_](D[234]?(BJ|ZERO|M|OP)*(\(.*\))?|3C)$|B97[XM]?D\d?$")
+_DISPERSION = re.compile(r"[-_+ ](G?D[234]?(-?BJ|ZERO|M|OP)*(\(.*\))?|3C|TS|MBD|XDM)$|B97[XM]?D\d?$|D3(BJ)?$")
+_NONLOCAL = re.compile(r"[-_+ ](NL|R?VV10)$")
+_DOUBLE_HYBRID = re.compile(r"2(GP|K|T)?PLYP|(?<!AN)DH$|DSD|DOD|^XYG|PWPB95|^(PBE0|WB97X|WB97M)\(?2\)?$")
 _YUKAWA = re.compile("CAMY|LCY|YUKAWA")  # PySCF reports their range parameter as if it were erf's
 _STEP = 1e-5  # of a density variable's own size
 
@@ -46,21 +56,30 @@ class Functional:
     @classmethod
     @cache  # so that calling a model asks libxc nothing that it has answered before
     def _parsed(cls, name: str) -> "Functional":
-        code = name.strip().replace("ω", "w").upper()
-        if _DISPERSION.search(code):
+        code, written = functional_code(name), in_ascii(name).upper()
+        if _DISPERSION.search(written):
             raise InputError(
                 f"functional {name!r} has a dispersion correction, which torchqc does not compute"
             )
+        if _DOUBLE_HYBRID.search(squeezed(name)):
+            raise InputError(
+                f"{name!r} is a double hybrid that torchqc does not know: give DoubleHybrid its hybrid part "
+                "as an expression, with c_os and c_ss"
+            )
+        nonlocal_part = InputError(
+            f"functional {name!r} has nonlocal (VV10) correlation, which torchqc does not compute"
+        )
+        if _NONLOCAL.search(written):
+            raise nonlocal_part
         try:
             variables = _VARIABLES[libxc.xc_type(code)]
             omega, long_range, difference = libxc.rsh_coeff(code)
             short_range = long_range + difference if omega else libxc.hybrid_coeff(code)
         except Exception as error:  # PySCF's parser raises many kinds
-            raise InputError(f"functional {name!r} is unknown, or libxc cannot evaluate it") from error
+            hint = suggestion(name, COMMON_FUNCTIONALS, whole_functionals())
+            raise InputError(f"functional {name!r} is unknown, or libxc cannot evaluate it{hint}") from error
         if libxc.is_nlc(code):
-            raise InputError(
-                f"functional {name!r} has nonlocal (VV10) correlation, which torchqc does not compute"
-            )
+            raise nonlocal_part
         if libxc.needs_laplacian(code):
             raise InputError(
                 f"functional {name!r} needs the density's Laplacian, which torchqc does not compute"

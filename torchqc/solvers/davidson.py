@@ -54,7 +54,17 @@ def lowest_roots(
     margin = _EXACT_MARGIN if approximate is None else _CHEAP_MARGIN
     tracked, products = count, 0
     while True:
-        values, vectors, error = _refine(space, verify, diagonal, tracked, tolerance, approximate is None)
+        try:
+            values, vectors, error = _refine(space, verify, diagonal, tracked, tolerance, approximate is None)
+        except ConvergenceError:
+            if approximate is None:
+                raise
+            # A cheap operator cannot be corrected on one member of a nearly degenerate set alone.
+            logger.info("eigensolver: finishing on the exact operator")
+            near, products = _ritz(space, tracked + 2)[1], products + space.products
+            space, approximate, margin = Subspace(operator, diagonal), None, _EXACT_MARGIN
+            space.extend(near)
+            continue
         margin = max(margin, 10 * error)
         if tracked == size:
             break
