@@ -59,6 +59,18 @@ def transforms(device):
     yield ops.fock_derivative(random(mol.nao, mol.nao).to(device), factor)
 
 
+def training(device):
+    xc = torchqc.TorchFunctional("slater")
+    xc.exact_exchange = torch.nn.Parameter(torch.tensor(0.3))
+    xc.long_range_exchange = None
+    mol = molecule(HYDROGEN)
+    energy = torchqc.TDA(mol, xc, nstates=2, **SETTINGS).to(device)().energies[1]
+    yield torch.autograd.grad(energy, xc.exact_exchange)[0]
+    model = torchqc.DoubleHybrid(mol, "hf", nstates=2, **SETTINGS).to(device)
+    yield model().frequencies(1).wavenumbers / 1e4
+    yield torchqc.scan(model, (0, 1), [1.4, 1.5]).energies.to(device)
+
+
 def mixing_devices_is_refused():
     model = torchqc.TDA(molecule(HYDROGEN, "6-31g"), "hf", **SETTINGS)
     os.environ["TORCHQC_BACKEND"] = "cpu"
@@ -73,7 +85,7 @@ def mixing_devices_is_refused():
 if __name__ == "__main__":
     Kernel.run, hardware.kernel_backend = run_unwrapped, cache(DeviceBackend)
     mixing_devices_is_refused()
-    for job in every_result, methods, transforms:
+    for job in every_result, methods, transforms, training:
         os.environ["TORCHQC_BACKEND"] = "cpu"
         expected = list(job("cpu"))
         os.environ["TORCHQC_BACKEND"] = "triton"

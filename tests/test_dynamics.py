@@ -201,6 +201,29 @@ def test_given_frames_bring_their_momenta_and_a_bad_one_stops_alone(tmp_path, ca
     )
 
 
+@pytest.mark.parametrize("name", ["start.xyz", "start.traj"])
+def test_a_files_masses_and_momenta_are_kept_in_any_format(tmp_path, name):
+    atoms = ase.Atoms(
+        "H2", [[0, 0, 0], [0, 0, 0.8]], masses=[2, 3], velocities=[[0, 0, -0.1], [0, 0.02, 0.1]]
+    )
+    atoms.write(tmp_path / name)
+    torchqc.dynamics(hydrogen(), tmp_path / "out", duration_fs=0, initial=tmp_path / name, **HERE)
+    assert_close(
+        ase.io.read(tmp_path / "out/trajectory-0000.extxyz").get_momenta(), atoms.get_momenta(), 1e-7
+    )
+
+
+@pytest.mark.parametrize(
+    ("columns", "cell", "cause"),
+    [("velo", "0.1", "only ASE's momenta"), ("", "0.1", "only ASE's momenta"), ("momenta", "nan", "finite")],
+)
+def test_velocities_that_cannot_be_read_are_not_dropped(tmp_path, columns, cell, cause):
+    comment = columns and f"Properties=species:S:1:pos:R:3:{columns}:R:3"
+    (tmp_path / "start.xyz").write_text(f"2\n{comment}\nH1 0 0 0 0 0 {cell}\nH2 0 0 0.8 0 0 0\n")
+    with pytest.raises(torchqc.InputError, match=cause):
+        torchqc.dynamics(hydrogen(), tmp_path / "out", duration_fs=0, initial=tmp_path / "start.xyz", **HERE)
+
+
 def test_a_folder_of_format_version_1_is_extended_and_takes_no_other_settings(tmp_path):
     folder = shutil.copytree(ROOT / "tests/data/ensemble-v1", tmp_path / "old")
     own = {"step_fs": 0.1, "initial": (hydrogen().mol.positions, torch.zeros(2, 3)), **HERE}
@@ -221,6 +244,19 @@ def test_a_folder_of_format_version_1_is_extended_and_takes_no_other_settings(tm
     (folder / "trajectory-0000.npz").unlink()
     with pytest.raises(torchqc.InputError, match="missing or damaged"):
         torchqc.dynamics(hydrogen(), folder, duration_fs=1, **own)
+
+
+@pytest.mark.slow
+def test_an_ensemble_on_dask_is_the_serial_one(tmp_path):
+    from distributed import LocalCluster
+
+    own = {"duration_fs": 1.2, "step_fs": 0.05, "trajectories": 3, "progress": False}
+    own["initial"] = hydrogen().mol.positions, torch.zeros(2, 3)
+    with LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster:
+        found = torchqc.dynamics(hydrogen(), tmp_path / "dask", scheduler=cluster.scheduler_address, **own)
+    expected = torchqc.dynamics(hydrogen(), tmp_path / "serial", workers=0, **own)
+    assert found.active.shape == (3, 25)
+    assert_close(found.energies, expected.energies, 1e-12)
 
 
 def test_wigner_sampling_refuses_a_saddle(tmp_path):

@@ -15,6 +15,7 @@ import torchqc
 from torchqc.ase import Calculator
 from torchqc.cli import main
 from torchqc.engine.vibrations import internal_motions
+from torchqc.photochem.walk import Walker, doubt_reference
 
 BOHR, HARTREE = 0.529177210903, 27.211386245988
 # In ångström: twisted, with one carbon pyramidal.
@@ -32,7 +33,8 @@ def test_the_calculator_speaks_ases_units():
     assert_close(atoms.get_dipole_moment(), BOHR * states.dipoles()[1], 1e-7)
     assert_close(atoms.get_forces(), calculate_numerical_forces(atoms, 1e-4), 1e-5)
     assert atoms.calc.states.iterations.scf < states.iterations.scf
-    atoms.calc.state = 0
+    assert_close(atoms.get_properties(["energy", "forces"])["energy"], HARTREE * states.energies[1], 1e-8)
+    atoms.calc.set(state=0)
     assert_close(atoms.get_potential_energy(), HARTREE * states.energies[0], 1e-8)
     other = ase.Atoms(AMMONIA[0], BOHR * np.array(AMMONIA[1]), calculator=atoms.calc)
     assert_close(
@@ -72,6 +74,16 @@ def test_a_state_is_followed_through_a_change_of_order():
     found = torchqc.optimize(model, 1, keep_symmetry=True)
     assert found.state == 0 and found.states.gradients()[0].abs().max() < 4.5e-4
     assert found.states.energies[1] - found.states.energies[0] > 0.02
+
+
+def test_a_reference_that_is_no_longer_the_lowest_is_named():
+    atoms = built("C2H4")
+    walker = Walker(torchqc.KS(torchqc.Molecule.from_ase(atoms, "sto-3g"), "hf"))
+    for _ in range(12):
+        atoms.rotate_dihedral(2, 0, 1, 4, 10, indices=[4, 5])
+        states = walker.visit(atoms.positions / BOHR)
+    with pytest.warns(torchqc.TorchQCWarning, match="another SCF solution"):
+        doubt_reference(walker.model, atoms.positions / BOHR, states)
 
 
 def test_an_unconverged_optimisation_raises_and_leaves_its_last_geometry(tmp_path, capsys):

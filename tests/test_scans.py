@@ -53,6 +53,16 @@ def test_a_scan_has_the_models_results_and_keeps_signs_while_the_molecule_travel
     assert ((found.couplings[1:] * found.couplings[:-1]).sum((3, 4))[:, [0, 0, 1], [1, 2, 2]] > 0).all()
 
 
+def test_a_scan_does_not_cling_to_an_scf_solution():
+    model = torchqc.KS(torchqc.Molecule.from_ase(built("C2H4"), "sto-3g"), "hf")
+    with pytest.warns(torchqc.TorchQCWarning, match="the reference jumps on the way to 100:"):
+        found = torchqc.scan(model, (2, 0, 1, 4), range(0, 181, 20))
+    assert_close(found.energies, found.energies.flip(0), 1e-5)
+    for atoms, values in ((0, 1), 1.0), (0, [1.0]), ((0, 1), ["a"]):
+        with pytest.raises(torchqc.InputError, match="lists of finite numbers"):
+            torchqc.scan(model, atoms, values)
+
+
 def test_a_point_that_fails_is_named_and_the_rest_are_kept(tmp_path, capsys):
     command = [
         "scan",

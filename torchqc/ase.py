@@ -3,6 +3,7 @@
 from typing import Any, ClassVar
 
 from torchqc.arrays import to_host
+from torchqc.errors import InputError
 from torchqc.extras import require
 from torchqc.models.base import Model
 from torchqc.models.frames import geometries_of, model_for
@@ -36,6 +37,18 @@ class Calculator(_ase.Calculator):  # type: ignore[name-defined, misc]
     def state(self, state: int) -> None:
         self._walker = Walker(self._walker.model, state, self._walker.following)
         self.reset()
+
+    def set(self, **options: Any) -> dict[str, Any]:
+        if unknown := options.keys() - {"state"}:
+            raise InputError(f"the calculator can set only state, not {unknown.pop()}: make a new one")
+        if options:
+            self.state = options["state"]
+        return options
+
+    def export_properties(self) -> Any:
+        """ASE's table of properties has no place for the states' energies."""
+        known = {name: value for name, value in self.results.items() if name != "state_energies"}
+        return require("ase.outputs", "ase").Properties(known)
 
     def calculate(
         self, atoms: Any = None, properties: Any = ("energy",), system_changes: Any = _ase.all_changes

@@ -23,10 +23,14 @@ _COUNT = re.compile(r"[0-9]{1,9}")
 
 @dataclass(frozen=True)
 class Frame:
-    """Element symbols, and positions in the file's own unit."""
+    """Element symbols, and positions in the file's own unit.
+
+    `others` holds each atom's further cells by their extxyz name, or under "" if they have none.
+    """
 
     symbols: list[str]
     positions: list[list[float]]
+    others: dict[str, list[list[str]]]
 
 
 def element_symbol(label: object) -> str:
@@ -40,7 +44,7 @@ def element_symbol(label: object) -> str:
     raise InputError(f"unknown element {text[:20]!r}")
 
 
-def read_text(path: str | PathLike[str]) -> str:
+def _read_text(path: str | PathLike[str]) -> str:
     try:
         return _decode(Path(path).read_bytes())
     except OSError as error:
@@ -49,7 +53,7 @@ def read_text(path: str | PathLike[str]) -> str:
 
 def read_frames(path: str | PathLike[str], in_bohr: bool = False) -> list[Frame]:
     """A file of any name is read as xyz if it can be. `in_bohr` says how the caller will take it."""
-    text = read_text(path)
+    text = _read_text(path)
     try:
         return parse_frames(text)
     except InputError as error:
@@ -72,7 +76,17 @@ def _through_ase(path: Path, as_xyz: str) -> list[Frame]:
     # A cell of 1 Å is how a PDB file says that it has none.
     if any(atoms.pbc.any() and atoms.cell.lengths().max() > 1 for atoms in images):
         raise InputError(f"{path} has a periodic cell, and torchqc handles only molecules")
-    return [Frame([*map(element_symbol, atoms.symbols)], atoms.positions.tolist()) for atoms in images]
+    return [
+        Frame(
+            [*map(element_symbol, atoms.symbols)],
+            atoms.positions.tolist(),
+            {
+                name: values.reshape(len(atoms), -1).astype(str).tolist()
+                for name, values in atoms.arrays.items()
+            },
+        )
+        for atoms in images
+    ]
 
 
 def _decode(data: bytes) -> str:
@@ -111,10 +125,14 @@ def parse_frames(text: str) -> list[Frame]:
 
 
 def _frame(lines: list[tuple[int, str]], comment: str) -> Frame:
-    species, first = _columns(comment)
-    symbols, positions = [], []
+    columns = _columns(comment)
+    species, first = (
+        columns.get("species", columns.get("Z", slice(0, 1))).start,
+        columns.get("pos", slice(1, 4)).start,
+    )
+    symbols, positions, rows = [], [], []
     for number, line in lines:
-        cells = line.replace("−", "-").split()
+        rows.append(cells := line.replace("−", "-").split())
         if len(cells) < max(species + 1, first + 3):
             raise InputError(
                 f"line {number}: expected an element and three coordinates, found {line.strip()[:60]!r}"
@@ -127,16 +145,17 @@ def _frame(lines: list[tuple[int, str]], comment: str) -> Frame:
             if not _NUMBER.fullmatch(cell):
                 raise InputError(f"line {number}: coordinate {cell[:30]!r} is not a finite number")
         positions.append([float(cell.lower().replace("d", "e")) for cell in cells[first : first + 3]])
-    return Frame(symbols, positions)
+    others = {name: [row[own] for row in rows] for name, own in (columns or {"": slice(4, None)}).items()}
+    return Frame(symbols, positions, others)
 
 
-def _columns(comment: str) -> tuple[int, int]:
-    """The columns of the element and of x, which an extended-xyz comment may move."""
+def _columns(comment: str) -> dict[str, slice]:
+    """Those that an extended-xyz comment names."""
     periodic = re.search(r"\bpbc\s*=\s*[\"'\[]?([TFtf][A-Za-z]*(?:[ ,]+[TFtf][A-Za-z]*){0,2})", comment)
     if "T" in periodic[1].upper() if periodic else re.search(r"\bLattice\s*=", comment):
         raise InputError("the comment line describes a periodic cell, and torchqc handles only molecules")
-    starts, column = {}, 0
+    named, column = {}, 0
     if properties := re.search(r"\bProperties\s*=\s*\"?(\S+)", comment):
         for name, width in re.findall(r"(\w+):[SRIL]:([0-9]{1,4})", properties[1]):
-            starts[name], column = column, column + int(width)
-    return starts.get("species", starts.get("Z", 0)), starts.get("pos", 1)
+            named[name], column = slice(column, column + int(width)), column + int(width)
+    return named

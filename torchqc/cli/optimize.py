@@ -41,6 +41,8 @@ def register(commands: Any) -> None:
 def _execute(options: argparse.Namespace) -> None:
     if options.intersection and (options.frequencies or options.no_follow):
         raise InputError("--frequencies and --no-follow do not apply to --intersection")
+    if (options.out or "").lower().endswith(".json"):
+        raise InputError("--out is the geometry, as xyz: for JSON, use --json and redirect the output")
     model = model_options.build_model(options)
     common.check_output(options)
 

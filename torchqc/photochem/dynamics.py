@@ -29,7 +29,7 @@ from torchqc.models.workers import LOST_WORKERS, check_workers, distribute
 from torchqc.options import check_choice, check_integer, check_number
 from torchqc.photochem import trajectory
 from torchqc.photochem.hopping import Hopper, Phase
-from torchqc.photochem.initial import Wigner, given_conditions
+from torchqc.photochem.initial import Given, Wigner, given_conditions
 from torchqc.photochem.trajectory import VERSION, Checkpoint, Job
 from torchqc.table import Table, Tabular, state_labels
 
@@ -83,7 +83,7 @@ def dynamics(
     initial: Any = None,
     seed: int = 0,
     temperature: float = 0.0,
-    masses: Sequence[float] | None = None,
+    masses: Sequence[float] | Array | None = None,
     etf: str = "overlap",
     unit: str | None = None,
     workers: int | None = None,
@@ -116,12 +116,13 @@ def dynamics(
     count = check_integer(
         "trajectories", (len(given[0]) if given else 1) if trajectories is None else trajectories, 1
     )
+    masses = given.masses if masses is None and given else masses
     hopper = Hopper(
         deepcopy(model).cpu(), nuclear_masses(model.mol.symbols, masses), check_choice("etf", etf, ETFS)
     )
     job, origin = (
         Job(hopper, model._anchor.device, seed, step_fs, steps),
-        given or to_host(model.mol.positions),
+        given[:2] if given else to_host(model.mol.positions),
     )
     settings = describe(hopper.model, hopper.etf) | {
         "symbols": list(model.mol.symbols), "masses": hopper.masses.tolist(), "state": state,
@@ -189,13 +190,13 @@ def _claimed(folder: Path, settings: dict[str, Any]) -> Iterator[Path]:
 
 
 def _begin(
-    job: Job, folder: Path, index: int, state: int, given: tuple[Array, Array] | None, wigner: Wigner | None
+    job: Job, folder: Path, index: int, state: int, given: Given | None, wigner: Wigner | None
 ) -> Checkpoint:
     if given is None:
         assert wigner is not None
         positions, velocities = wigner.sample(np.random.default_rng([job.seed, index, 0]))
     else:
-        positions, velocities = (part[index % len(part)] for part in given)
+        positions, velocities = (part[index % len(part)] for part in given[:2])
     count = job.hopper.model.nstates
     density = np.diag(np.arange(count) == state).astype(complex)
     checkpoint = Checkpoint(index, Phase(positions, velocities, density, state), np.empty((0, 2 + 2 * count)))

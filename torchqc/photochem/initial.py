@@ -1,10 +1,8 @@
 """Initial conditions for trajectories: from the harmonic ground state's Wigner distribution, or as given."""
 
 import warnings
-from io import StringIO
 from os import PathLike
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,7 +11,7 @@ from torchqc.engine.vibrations import normal_modes
 from torchqc.errors import InputError, TorchQCWarning
 from torchqc.extras import require
 from torchqc.models.base import Model
-from torchqc.models.frames import geometries_of
+from torchqc.molecule import units_per_bohr
 from torchqc.photochem.walk import visit
 from torchqc.units import (
     ANGSTROM_PER_BOHR,
@@ -21,7 +19,7 @@ from torchqc.units import (
     HARTREE_PER_KELVIN,
     WAVENUMBERS_PER_HARTREE,
 )
-from torchqc.xyz import read_text
+from torchqc.xyz import read_frames
 
 _NOT_A_MINIMUM = 0.01  # hartree/bohr on an atom
 
@@ -58,14 +56,18 @@ class Wigner:
         return self._centre + np.tensordot(q / roots, self._modes, 1), np.tensordot(p * roots, self._modes, 1)
 
 
-def given_conditions(model: Model, initial: Any, unit: str | None) -> tuple[Array, Array]:
-    """Positions and velocities (B, natom, 3) in atomic units, from a pair of them or from a file."""
+class Given(NamedTuple):
+    """`positions` and `velocities` (B, natom, 3) in atomic units, and a file's own `masses` in daltons."""
+
+    positions: Array
+    velocities: Array
+    masses: Array | None
+
+
+def given_conditions(model: Model, initial: Any, unit: str | None) -> Given:
+    """From a file, or from a pair of positions and velocities."""
     if isinstance(initial, str | PathLike):
-        frames = geometries_of(model, initial, unit)
-        if any(frame.symbols != model.mol.symbols for frame in frames):
-            raise InputError(f"each frame of {initial} must have the atoms of {model.mol!r}, in their order")
-        positions = np.array([frame.positions for frame in frames])
-        return positions, _velocities(Path(initial), positions.shape)
+        return _from_file(model, initial, units_per_bohr(unit or "angstrom"))
     try:
         positions, velocities = (to_host(part).astype(float) for part in initial)
     except (TypeError, ValueError):
@@ -80,23 +82,39 @@ def given_conditions(model: Model, initial: Any, unit: str | None) -> tuple[Arra
         raise InputError(
             f"initial must be a file, or finite positions and velocities, both (B, {shape[0]}, 3)"
         )
-    return positions.reshape(-1, *shape), velocities.reshape(-1, *shape)
+    return Given(positions.reshape(-1, *shape), velocities.reshape(-1, *shape), None)
 
 
-def _velocities(path: Path, shape: tuple[int, ...]) -> Array:
-    """Those that ASE writes as momenta. A file without extra columns starts at rest."""
-    text = read_text(path)
-    if ":momenta:R:3" not in text:
-        if any(
-            len(cells := line.split()) == 7 and len(cells[0]) < 3
-            for line in text.splitlines()[2 : 2 + shape[1]]
+def _from_file(model: Model, path: str | PathLike[str], per_bohr: float) -> Given:
+    """Velocities come from what ASE writes: momenta, and masses unless they are the standard ones."""
+    frames, symbols = read_frames(path, per_bohr == 1), model.mol.symbols
+    if any(tuple(frame.symbols) != symbols for frame in frames):
+        raise InputError(f"each frame of {path} must have the atoms of {model.mol!r}, in their order")
+    for name, cells in frames[0].others.items():
+        if "momenta" not in frames[0].others and (
+            name.startswith("vel") or (not name and len(cells[0]) >= 3)
         ):
-            raise InputError(
-                f"{path} has three more columns, but only ASE's extxyz momenta are read as velocities"
-            )
-        return np.zeros(shape)
-    frames = require("ase.io", "dynamics").read(StringIO(text.strip() + "\n", None), ":", format="extxyz")
-    return np.array([atoms.get_velocities() for atoms in frames]) / ase_velocity()
+            raise InputError(f"{path} may hold velocities, but only ASE's momenta are read as such")
+
+    def column(name: str, default: Array) -> Array:
+        try:
+            values = np.array([frame.others.get(name, default) for frame in frames], dtype=float)
+        except ValueError:
+            values = np.empty(0)
+        if values.shape[1:] != default.shape or not np.isfinite(values).all():
+            raise InputError(f"the {name} in {path} must be finite numbers")
+        return values
+
+    standard = require("ase", "dynamics").Atoms(symbols).get_masses()[:, None]
+    masses, momenta = column("masses", standard), column("momenta", np.zeros((len(symbols), 3)))
+    if (masses != masses[0]).any() or masses.min() <= 0:
+        raise InputError(f"the masses in {path} must be positive, and the same in every frame")
+    positions = np.array([frame.positions for frame in frames]) / per_bohr
+    return Given(
+        positions,
+        momenta / masses / ase_velocity(),
+        masses[0, :, 0] if "masses" in frames[0].others else None,
+    )
 
 
 def ase_velocity() -> float:

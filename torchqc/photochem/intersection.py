@@ -22,7 +22,7 @@ from torchqc.models.base import Model
 from torchqc.models.double_hybrid import DoubleHybrid
 from torchqc.options import check_integer, check_number
 from torchqc.photochem.minimum import MORE_STEPS, TOLERANCE, Callback, first_geometry, peer_molecule
-from torchqc.photochem.walk import Walker
+from torchqc.photochem.walk import Walker, doubt_reference
 from torchqc.table import Table, Tabular, state_labels
 from torchqc.units import ANGSTROM_PER_BOHR, EV_PER_HARTREE
 
@@ -137,6 +137,7 @@ def find_intersection(
         if callback is not None:
             callback(torch.from_numpy(here), states.energies)
         if abs(gap) < CLOSED_GAP and force < tolerance:
+            doubt_reference(model, here, states)
             return Intersection(torch.from_numpy(here), states, pair, count, *_cone(mean, plane))
         del states
         if last is not None:

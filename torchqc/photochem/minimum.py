@@ -17,7 +17,7 @@ from torchqc.extras import require
 from torchqc.models.base import Model
 from torchqc.options import check_integer, check_number
 from torchqc.photochem.coordinates import without_symmetry
-from torchqc.photochem.walk import Walker
+from torchqc.photochem.walk import Walker, doubt_reference
 from torchqc.table import Table, Tabular, state_labels
 from torchqc.units import ANGSTROM_PER_BOHR
 
@@ -133,4 +133,5 @@ def optimize(
             )
     except geometric.errors.Error as error:
         raise ConvergenceError("geometry optimisation", forces[-1], tolerance, MORE_STEPS) from error
+    doubt_reference(model, latest[0].positions, latest[0].states)
     return latest.pop()

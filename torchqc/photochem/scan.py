@@ -3,6 +3,7 @@
 import logging
 import warnings
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from os import PathLike
 from typing import Any
@@ -12,18 +13,20 @@ import torch
 from torch import Tensor
 
 from torchqc.arrays import Array, to_host
-from torchqc.engine.states import ETFS
-from torchqc.errors import InputError, TorchQCError, TorchQCWarning
-from torchqc.models.base import Model
+from torchqc.engine.states import ETFS, States
+from torchqc.errors import ConvergenceError, InputError, TorchQCError, TorchQCWarning
+from torchqc.models.base import Model, checked_model
 from torchqc.models.frames import geometries_of
 from torchqc.molecule import units_per_bohr
 from torchqc.options import check_choice, check_integer, check_number
 from torchqc.photochem.coordinates import with_coordinate
-from torchqc.photochem.walk import Walker
+from torchqc.photochem.walk import OTHER_SOLUTION, Trail, reference_energy, reference_overlap, visit
 from torchqc.table import Table, Tabular, state_labels
 from torchqc.units import EV_PER_HARTREE
 
 logger = logging.getLogger(__name__)
+
+_SMOOTH, _JUMP = 0.9, 0.5  # the least overlap of an occupied orbital with the point before
 
 
 @dataclass(frozen=True, repr=False)
@@ -69,10 +72,14 @@ def scan(
 
     Angles are in degrees, and lengths in `unit`, by default bohr. `frames` are as for `label`.
     """
-    walker, etf = Walker(model), check_choice("etf", etf, ETFS)
+    model, etf = checked_model(model), check_choice("etf", etf, ETFS)
     if (atoms is None) == (frames is None) or (atoms is not None and values is None):
         raise InputError("a scan takes either atoms and values, or frames")
-    points = None if values is None else [check_number("each value", float(value)) for value in values]
+    try:
+        atoms = None if atoms is None else list(atoms)
+        points = None if values is None else [check_number("each value", float(value)) for value in values]
+    except (TypeError, ValueError) as error:
+        raise InputError("atoms and values must be lists of finite numbers") from error
     if atoms is not None and points is not None:
         name, path = _along(model, atoms, points, unit or "bohr")
     else:
@@ -86,15 +93,31 @@ def scan(
     count, errors = model.nstates, dict[int, TorchQCError]()
     energies = np.full((len(path), count), np.nan)
     vectors = np.full((len(path) * couplings, count, count, *path[0].shape), np.nan)
+    trail, jumps = None, []
     for index, positions in enumerate(path):
-        logger.info("point %d of %d", index + 1, len(path))
         try:
-            energies[index] = to_host((states := walker.visit(positions)).energies)
+            states = _lowest(model, positions, trail)
+            if trail is not None and reference_overlap(trail, states) < _JUMP:
+                jumps.append(f"{points[index]:g}")
+            energies[index] = to_host(states.energies)
+            logger.info(
+                "point %d of %d: energies %s",
+                index + 1,
+                len(path),
+                " ".join(f"{x:.8f}" for x in energies[index]),
+            )
             if couplings:
                 vectors[index] = to_host(states.couplings(etf))
+            trail = Trail.of(states)
             del states
         except TorchQCError as error:
             errors[index] = error
+    if jumps:
+        message = (
+            f"the reference jumps on the way to {', '.join(jumps)}: the SCF has changed to another solution, "
+            "or the step is too long to follow"
+        )
+        warnings.warn(message, TorchQCWarning, stacklevel=2)
     if np.isnan(energies).all():
         raise errors[0]
     for index, failure in errors.items():
@@ -105,6 +128,25 @@ def scan(
         torch.from_numpy(vectors) if couplings else None,
         {index: str(error) for index, error in errors.items()},
     )  # fmt: skip
+
+
+def _lowest(model: Model, positions: Array, trail: Trail | None) -> States:
+    """From a cold start, since a warm one would keep to its SCF solution after that had become the higher.
+
+    A warm one is tried too where the cold one fails, or breaks with the point before.
+    """
+    try:
+        cold = visit(model, positions, trail, warm=False)[0]
+    except ConvergenceError:
+        if trail is None:
+            raise
+        return visit(model, positions, trail)[0]
+    if trail and reference_overlap(trail, cold) < _SMOOTH and model._settings().added_pair == "lowest":
+        with suppress(ConvergenceError):
+            warm = visit(model, positions, trail)[0]
+            if reference_energy(warm) < reference_energy(cold) - OTHER_SOLUTION:
+                return warm
+    return cold
 
 
 def _along(model: Model, given: Sequence[int], values: list[float], unit: str) -> tuple[str, list[Array]]:

@@ -21,7 +21,7 @@ ATTEMPTS = ((0.0, 60), (0.3, 150))  # (level shift in hartree, iterations)
 _HISTORY = 12
 _FIRST_CHECK = 1e-3
 _SMALLEST_OVERLAP = 1e-10
-_SAME_LEVEL = 5e-4  # hartree
+_SAME_LEVEL, _SAME_CORE = 5e-4, 2e-2  # hartree
 
 Field = Callable[[Tensor], tuple[Tensor, Tensor]]  # P → the electrons' interaction energy and its derivative
 
@@ -134,7 +134,10 @@ class _Iteration:
         orthonormal, occupied = self.root @ orbitals, self.occupied
         frontier = (orbitals * (fock @ orbitals)).sum(0)[max(occupied - 1, 0) : occupied + 1]
         open_shell = bool(occupied and (frontier.diff() < _SAME_LEVEL).any()) or (
-            self.guessed_fock is not None and _splits_a_level(self.guessed_fock, orthonormal[:, :occupied])
+            self.guessed_fock is not None
+            and _splits_a_level(
+                self.guessed_fock, self.frame @ self.core @ self.frame, orthonormal[:, :occupied]
+            )
         )
         return Solution(energy, density, fock, orbitals, orthonormal, occupied, self.count, open_shell)
 
@@ -177,12 +180,19 @@ class _Iteration:
         return None
 
 
-def _splits_a_level(fock: Tensor, filled: Tensor) -> bool:
-    """The field of free atoms has the molecule's whole symmetry, which a partly filled level breaks."""
+def _splits_a_level(fock: Tensor, core: Tensor, filled: Tensor) -> bool:
+    """The field of free atoms has the molecule's whole symmetry, which a partly filled level breaks.
+
+    Orbitals that are degenerate by symmetry, and not by chance, also agree in the core Hamiltonian.
+    """
     energies, vectors = torch.linalg.eigh(fock)
     edges = (torch.nonzero(energies.diff() > _SAME_LEVEL)[:, 0] + 1).tolist()
-    shares = (vectors.T @ filled).square().sum(1).cpu()
-    return any(0.6 < level.sum() < len(level) - 0.6 for level in shares.tensor_split(edges))
+    return any(
+        0.6 < (level.T @ filled).square().sum() < level.shape[1] - 0.6
+        and torch.linalg.eigvalsh(level.T @ core @ level).diff().min() < _SAME_CORE
+        for level in vectors.tensor_split(edges, dim=1)
+        if level.shape[1] > 1
+    )
 
 
 def _is_projector(matrix: Tensor, rank: int) -> bool:
