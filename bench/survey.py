@@ -1,7 +1,6 @@
 """hh-TDA-ωB97X/def2-SVP at the default settings, with gradients and couplings, for a folder of xyz files."""
 
 import argparse
-import time
 import warnings
 from pathlib import Path
 
@@ -12,7 +11,7 @@ _REMARKS = {"open-shell": "open shell", "diffuse": "diffuse pair"}
 
 
 def row(path: Path) -> list[str]:
-    start, mol = time.perf_counter(), torchqc.Molecule.from_xyz(path, "def2-svp")
+    mol = torchqc.Molecule.from_xyz(path, "def2-svp")
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", torchqc.TorchQCWarning)
         try:
@@ -27,15 +26,15 @@ def row(path: Path) -> list[str]:
             figures, notes = [gaps, f"{gradients[1].norm():.3f}", f"{couplings[0, 1].norm():.3f}"], []
     for message in (str(own.message) for own in caught):
         notes.append(next((short for word, short in _REMARKS.items() if word in message), message))
-    return [path.stem, str(mol.nao), *figures, f"{time.perf_counter() - start:.0f}", "; ".join(notes)]
+    return [path.stem, str(mol.nao), *figures, "; ".join(notes)]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m bench.survey", description=__doc__)
     parser.add_argument("folder", type=Path)
     print(
-        "| molecule | functions | S1, S2 (eV) | ‖∇E₁‖ | ‖d₀₁‖ | seconds | warnings and errors |",
-        "|---" * 7 + "|",
+        "| molecule | functions | S1, S2 (eV) | ‖∇E₁‖ | ‖d₀₁‖ | warnings and errors |",
+        "|---" * 6 + "|",
         sep="\n",
     )
     for path in sorted(parser.parse_args().folder.glob("*.xyz")):

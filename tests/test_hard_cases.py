@@ -103,6 +103,18 @@ def test_benzenes_jahn_teller_cone_is_round():
     assert_close(couplings.norm(), gradients.diff(dim=0).norm() / 2, 1e-5)
 
 
+@pytest.mark.slow
+def test_benzene_in_a_diffuse_basis_has_its_derivatives():
+    mol = benzene("aug-cc-pvdz")
+    model = torchqc.TDA(mol, "hf", nstates=2, eri=torchqc.Cholesky(1e-7, pivots_at=mol.positions))
+    states, vector, step = model(), direction(mol), 1e-3
+    ahead, behind = (model(mol.positions + h * vector, previous=states) for h in (step, -step))
+    gradients, couplings = states.derivatives(pairs=[(0, 1)])
+    assert_close((gradients * vector).sum((1, 2)), (ahead.energies - behind.energies) / (2 * step), 1e-5)
+    expected = (states.overlap(ahead) - states.overlap(behind))[0, 1] / (2 * step)
+    assert_close((couplings * vector).sum(), expected, 1e-4)
+
+
 def test_a_nearly_dependent_basis_has_its_derivatives():
     shells = {"O": ["6-31g", [[0, [0.2705, 1.0]], [1, [0.2702, 1.0]]]], "H": "6-31g"}
     model = tight_model("tda", molecule(basis=shells), conv_tol=1e-7)
