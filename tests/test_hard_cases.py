@@ -159,6 +159,15 @@ def test_the_added_pair_can_be_kept_in_a_valence_orbital():
 
 
 @pytest.mark.slow
+def test_a_pair_that_will_not_stay_in_a_valence_orbital_is_still_named():
+    model = torchqc.HHTDA(
+        named("CH3CONH2", "def2-svp"), grid_level=1, eri=torchqc.DensityFit(), added_pair="valence"
+    )
+    with pytest.warns(torchqc.TorchQCWarning, match="try a less diffuse basis"):
+        model()
+
+
+@pytest.mark.slow
 def test_the_lower_of_two_references_is_found():
     """From free atoms alone, acetaldehyde's dianion ends in a σ* solution whose S1 is above 8 eV."""
     states = torchqc.HHTDA(named("CH3CHO", "def2-svp"), nstates=2, grid_level=2)()

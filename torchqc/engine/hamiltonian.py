@@ -1,9 +1,7 @@
 """From a molecule at one geometry, with its surroundings, to the converged reference."""
 
 import logging
-from collections.abc import Callable
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -11,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchqc import ops
-from torchqc.engine.added_pair import AddedPair
+from torchqc.engine.added_pair import AddedPair, against_rival
 from torchqc.engine.configurations import Configurations
 from torchqc.engine.device_memory import DevicePlan
 from torchqc.engine.following import Prediction, Snapshot, Start
@@ -22,9 +20,8 @@ from torchqc.errors import ConvergenceError, InputError
 from torchqc.hardware import backend_for, uses_kernels
 from torchqc.molecule import Molecule
 from torchqc.ops.node import like
-from torchqc.ops.scf import Determinant, converge
+from torchqc.ops.scf import converge
 from torchqc.ops.xc import link_grid
-from torchqc.pyscf_adapter.basis import Basis
 from torchqc.pyscf_adapter.elements import atomic_grid
 from torchqc.pyscf_adapter.libxc import Functional
 from torchqc.semilocal.module import ModuleFunctional
@@ -127,8 +124,8 @@ def converge_reference(
         basis = mol._basis_at(inputs.positions)
         pair = AddedPair.of(basis, scf.orbitals, scf.fock, occupied)
         if cold and pair.rival is not None:
-            scf, pair = _against_rival(
-                scf, pair, basis, occupied, settings, partial(solve, recycler=recycler)
+            scf, pair = against_rival(
+                scf, pair, basis, occupied, settings.added_pair, partial(solve, recycler=recycler)
             )
     fock = scf.orbitals.T @ scf.fock @ scf.orbitals
     reference = Reference(
@@ -144,27 +141,6 @@ def converge_reference(
     return Converged(
         reference, overlap, scf.iterations, core.detach(), history, recycler, plan, scf._open_shell, pair
     )
-
-
-def _against_rival(
-    first: Determinant, pair: AddedPair, basis: Basis, occupied: int, settings: Settings,
-    solve: Callable[[Tensor], Determinant],
-) -> tuple[Determinant, AddedPair]:  # fmt: skip
-    """Solve again with the added pair in the rival orbital, and keep the solution that is preferred."""
-    logger.info("SCF: trying the added pair in a valence orbital")
-    filled = first.orbitals.detach()[:, [*range(occupied - 1), pair.rival]]
-    other = pair
-    with suppress(ConvergenceError):
-        second = solve(2 * filled @ filled.T)
-        other = AddedPair.of(basis, second.orbitals, second.fock, occupied)
-        if other.share > pair.share if settings.added_pair == "valence" else second.energy < first.energy:
-            iterations = first.iterations + second.iterations
-            return replace(
-                second, iterations=iterations, _open_shell=first._open_shell or second._open_shell
-            ), other
-    pair = pair._replace(unstable=other.rival is not None)
-    again = solve(first.density.detach())  # the factors and grids remember the latest solution
-    return replace(again, iterations=first.iterations + again.iterations, _open_shell=first._open_shell), pair
 
 
 def plan_memory(mol: Molecule, positions: Tensor, settings: Settings, configurations: Configurations) -> Plan:

@@ -25,4 +25,4 @@ _DOUBLE_HYBRIDS = {
 
 def double_hybrid(name: object) -> DoubleHybridFunctional | None:
     """The entry for a name such as "B2GP-PLYP" or "ωB2PLYP", if there is one."""
-    return _DOUBLE_HYBRIDS.get(squeezed(name).lower()) if isinstance(name, str) else (None)
+    return _DOUBLE_HYBRIDS.get(squeezed(name).lower()) if isinstance(name, str) else None
