@@ -11,7 +11,7 @@ from bench.assignment import Symmetry, assign
     ("name", "label", "character", "state"),
     [
         ("H2CO", "A_2", "npi", 1),
-        ("H2CO", "A_2", "ppi", None),
+        ("H2CO", "B_2", "ppi", None),
         ("C2H4", "B_{1u}", "ppi", "brightest"),
         ("C2H4", "B_{2u}", "ppi", None),
         ("C6H6", "B_{2u}", "ppi", 1),

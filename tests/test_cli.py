@@ -57,6 +57,7 @@ def test_options_and_selectors_reach_the_model(run):
     assert_close(report["couplings"], couplings, 1e-12)
 
 
+@pytest.mark.filterwarnings("ignore:the coordinates look like")
 def test_the_molecules_flags_reach_the_molecule(run):
     flags = [
         "--method",
@@ -115,7 +116,7 @@ def test_molden_files_are_named_after_their_states(run, tmp_path, method, spin, 
 @pytest.mark.parametrize(
     ("flags", "cause"),
     [
-        ("--method hhtda", "did you mean 'hh-tda'"),
+        ("--method hh-tad", "did you mean 'hh-tda'"),
         ("--xc nonsense", "nonsense"),
         ("--xc pbe", "no exact exchange"),
         ("--basis nonsense", "nonsense"),

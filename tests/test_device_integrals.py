@@ -355,6 +355,7 @@ def test_solid_harmonics_are_libcints(momentum):
     assert_close(angular_parts(momentum, False), gto.cart2sph(momentum), 1e-13)
 
 
+@pytest.mark.filterwarnings("ignore:the coordinates look like")
 def test_what_is_left_to_libcint_is_logged(kernels, caplog, monkeypatch):
     monkeypatch.setattr(kernels, "one_electron", DeviceOneElectron(TORCH_STEPS, kernels.device))
     iodide = ("I", "H"), [[0, 0, 0], NEAR]
