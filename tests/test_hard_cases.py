@@ -81,6 +81,7 @@ def test_benzenes_degenerate_states_at_the_default_settings():
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "nstates|the states have changed")
         states = model()
+        model.eri = torchqc.Cholesky(pivots_at=model.mol.positions)  # new pivots would be a step
         first = int(states.oscillator_strengths().gt(0.3).nonzero()[0])
         pair, vector = [first, first + 1], direction(model.mol)
         ahead, behind = (
@@ -96,7 +97,6 @@ def test_benzenes_degenerate_states_at_the_default_settings():
 
 
 def test_benzenes_jahn_teller_cone_is_round():
-    """Without a grid, which would break the symmetry."""
     states = torchqc.TDA(benzene("sto-3g"), "hf", nstates=8)()
     pair = states.oscillator_strengths().gt(0.3).nonzero()[:, 0].tolist()
     gradients, couplings = states.derivatives(states=pair, pairs=[pair], times_gap=True)
@@ -106,7 +106,9 @@ def test_benzenes_jahn_teller_cone_is_round():
 @pytest.mark.slow
 def test_benzene_in_a_diffuse_basis_has_its_derivatives():
     mol = benzene("aug-cc-pvdz")
-    model = torchqc.TDA(mol, "hf", nstates=2, eri=torchqc.Cholesky(1e-7, pivots_at=mol.positions))
+    model = torchqc.TDA(
+        mol, "hf", nstates=2, conv_tol=1e-8, eri=torchqc.Cholesky(1e-7, pivots_at=mol.positions)
+    )
     states, vector, step = model(), direction(mol), 1e-3
     ahead, behind = (model(mol.positions + h * vector, previous=states) for h in (step, -step))
     gradients, couplings = states.derivatives(pairs=[(0, 1)])
