@@ -10,6 +10,11 @@ from pathlib import Path
 from torchqc.errors import InputError
 
 
+def can_be_written(path: Path) -> bool:
+    """Whether it names a file in a writable folder."""
+    return not path.is_dir() and path.parent.is_dir() and os.access(path.parent, os.W_OK)
+
+
 @contextmanager
 def replacing(path: str | os.PathLike[str], sole_writer: bool = False) -> Iterator[Path]:
     """A path to write to, which then takes the place of `path`. An interrupted write leaves that as it was.

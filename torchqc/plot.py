@@ -17,7 +17,7 @@ from torchqc.extras import require
 from torchqc.molecule import Molecule, checked_positions
 from torchqc.options import check_number
 from torchqc.photochem.coordinates import bonds
-from torchqc.photochem.dynamics import Ensemble
+from torchqc.photochem.ensemble import Ensemble
 from torchqc.photochem.intersection import Intersection
 from torchqc.photochem.scan import Scan
 from torchqc.table import state_labels

@@ -3,7 +3,6 @@
 import argparse
 import json
 import math
-import os
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -15,7 +14,7 @@ import torchqc
 from torchqc.cli import model_options
 from torchqc.errors import InputError
 from torchqc.extras import require
-from torchqc.files import replacing, write_text
+from torchqc.files import can_be_written, replacing, write_text
 from torchqc.table import state_labels
 
 FORMAT_VERSION = 1
@@ -50,7 +49,7 @@ def check_output(options: argparse.Namespace, flags: tuple[str, ...] = ("out", "
     for flag, target in targets.items():
         if target.exists() and target.samefile(options.file):
             raise InputError(f"--{flag} would overwrite the geometry {options.file}")
-        if target.is_dir() or not target.parent.is_dir() or not os.access(target.parent, os.W_OK):
+        if not can_be_written(target):
             raise InputError(f"cannot write {getattr(options, flag)}: it must be a file in a writable folder")
     if len(set(targets.values())) < len(targets):
         raise InputError("--out and --plot must name different files")

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchqc.arrays import to_host
-from torchqc.ops.geometry import STEP
+from torchqc.ops.geometry import central_difference
 from torchqc.ops.node import Node, like, seedwise
 from torchqc.primitives.second_order import Operands, SecondOrder
 from torchqc.primitives.source import Term
@@ -44,15 +44,12 @@ class _Energy:
         results = [torch.zeros_like(direction) for direction in directions]
         for seed, own in enumerate(zip(*directions, strict=True)):
             if length := self._length(point, own):
-                ahead, behind = (
-                    self._slopes_at([x + sign * STEP / length * d for x, d in zip(point, own, strict=True)])
-                    for sign in (1, -1)
-                )
-                for result, front, back in zip(results, ahead, behind, strict=True):
-                    result[seed] = (front - back) * (length / (2 * STEP))
+                changes = central_difference(self._slopes_at, point, own, length)
+                for result, change in zip(results, changes, strict=True):
+                    result[seed] = change
         return results
 
-    def _slopes_at(self, point: Sequence[Tensor]) -> list[Tensor]:
+    def _slopes_at(self, *point: Tensor) -> list[Tensor]:
         source, sums = self.source.moved(to_host(point[0])), self.sums
         operands = Operands(*map(source.backend.adopt, point[1:]))
         moved = SecondOrder(source.factor, operands, sums.spin_sign, sums.scales, "exact", 0.0)

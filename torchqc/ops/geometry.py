@@ -8,6 +8,7 @@ runs after them, and which contracts every term of every seed in a single pass.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Generic, TypeVar
 
 import torch
@@ -20,7 +21,7 @@ from torchqc.primitives.source import Source, Term
 
 SourceType = TypeVar("SourceType", bound=Source)
 
-STEP = 1e-4  # bohr; balances the truncation of a central difference against rounding in the integrals
+_STEP = 1e-4  # bohr; balances the truncation of a central difference against rounding in the integrals
 
 
 @dataclass(frozen=True)
@@ -106,6 +107,20 @@ class _Collect(Node):
         return None, None, contract(ctx.source, ctx.saved_tensors[0], ctx.ledger.take())
 
 
+def central_difference(
+    function: Callable[..., Sequence[Tensor]],
+    point: Sequence[Tensor],
+    direction: Sequence[Tensor],
+    length: float,
+) -> list[Tensor]:
+    """The change of `function(*point)` along a direction, whose `length` is measured as if in bohr."""
+    ahead, behind = (
+        function(*(x + sign * _STEP / length * d for x, d in zip(point, direction, strict=True)))
+        for sign in (1, -1)
+    )
+    return [(front - back) * (length / (2 * _STEP)) for front, back in zip(ahead, behind, strict=True)]
+
+
 @dataclass(frozen=True)
 class _Plan:
     """A source, and the form and number of operands of each term."""
@@ -148,10 +163,10 @@ class _Plan:
         results = [torch.zeros_like(tensor) for tensor in (coordinates, *operands)]
         for seed, direction in enumerate(directions):
             if length := float(direction.abs().max()):
-                own, step = [operand[seed] for operand in operands], direction * (STEP / length)
-                ahead, behind = (self.slopes(coordinates[seed] + sign * step, own) for sign in (1, -1))
-                for result, front, back in zip(results, ahead, behind, strict=True):
-                    result[seed] = (front - back) * (length / (2 * STEP))
+                slopes = partial(self.slopes, operands=[operand[seed] for operand in operands])
+                changes = central_difference(slopes, [coordinates[seed]], [direction], length)
+                for result, change in zip(results, changes, strict=True):
+                    result[seed] = change
         return results
 
 

@@ -9,13 +9,10 @@ from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from copy import deepcopy
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from torchqc.arrays import Array, to_host
 from torchqc.engine.states import ETFS
@@ -28,48 +25,12 @@ from torchqc.models.description import describe, differences
 from torchqc.models.workers import LOST_WORKERS, check_workers, distribute
 from torchqc.options import check_choice, check_integer, check_number
 from torchqc.photochem import trajectory
+from torchqc.photochem.ensemble import Ensemble, summarise
 from torchqc.photochem.hopping import Hopper, Phase
 from torchqc.photochem.initial import Given, Wigner, given_conditions
 from torchqc.photochem.trajectory import VERSION, Checkpoint, Job
-from torchqc.table import Table, Tabular, state_labels
 
 _DRIFT = 0.005  # hartree; a larger change of the total energy gets a warning
-
-
-@dataclass(frozen=True, repr=False)
-class Ensemble(Tabular):
-    """B trajectories at `times_fs` (T,).
-
-    Each has its `active` state (B, T), its `total_energies` (B, T) and `energies` (B, T, S) in hartree, and
-    its squared amplitudes, the `coherent_populations` (B, T, S). Once it has stopped, they are −1 and NaN.
-    """
-
-    labels: list[str]
-    times_fs: Tensor
-    active: Tensor
-    total_energies: Tensor
-    energies: Tensor
-    coherent_populations: Tensor
-    failures: dict[int, str]
-
-    @property
-    def populations(self) -> Tensor:
-        """(T, S): the share on each state, among the trajectories that have come so far."""
-        counts = torch.stack(
-            [(self.active == state).sum(0) for state in range(len(self.labels))], dim=1
-        ).double()
-        return counts / counts.sum(1, keepdim=True)
-
-    def _rows(self) -> list[list[str]]:
-        columns = self.times_fs.tolist(), (self.active >= 0).sum(0).tolist(), self.populations.tolist()
-        return [
-            [f"{t:g}", str(n), *(f"{x:.4f}" for x in own)] for t, n, own in zip(*columns, strict=True) if n
-        ]
-
-    def _table(self) -> Table:
-        rows = self._rows()
-        shown = [rows[n] for n in np.unique(np.linspace(0, len(rows) - 1, 11).round().astype(int))]
-        return Table("populations", ["time (fs)", "trajectories", *self.labels], shown)
 
 
 def dynamics(
@@ -130,32 +91,12 @@ def dynamics(
         "initial": hashlib.sha256((np.round(origin, 6) + 0.0).tobytes()).hexdigest()[:16],
     }  # fmt: skip
     with _claimed(Path(out), settings) as folder:
-        stored = max(
-            (int(path.stem[11:]) + 1 for path in folder.glob("trajectory-[0-9]*[0-9].npz")), default=0
-        )
-        latest, wigner = [trajectory.load(folder, index) for index in range(max(count, stored))], None
-        if given is None and None in latest:
-            wigner = Wigner(model, hopper.masses, temperature)
-        write_text(
-            folder / "settings.json", json.dumps({"format_version": VERSION, "settings": settings}, indent=1)
-        )
-        checkpoints = [
-            own or _begin(job, folder, index, state, given, wigner) for index, own in enumerate(latest)
-        ]
+        checkpoints = _checkpoints(job, model, folder, settings, count, given)
         done = sum(min(len(own.history), steps + 1) for own in checkpoints[:count])
         with bar(total=count * (steps + 1), initial=done, unit="step", disable=not progress) as shown:
             failures, remarks = _run(job, folder, checkpoints, count, workers, scheduler, shown)
-        ensemble = _summary(job, folder, checkpoints, failures)
-    if not (ensemble.active >= 0).any():
-        raise TorchQCError(f"no trajectory could start: {failures[0]}")
-    drift = (ensemble.total_energies - ensemble.total_energies[:, :1]).nan_to_num().abs().amax(1)
-    if drift.max() > _DRIFT:
-        remarks.append(
-            f"the total energy of trajectory {drift.argmax()} changes by {drift.max():.3f} hartree: "
-            "the step is too long, or the SCF has changed to another solution"
-        )
-    for message in *remarks, *(f"trajectory {index} stopped {cause}" for index, cause in failures.items()):
-        warnings.warn(message, TorchQCWarning, stacklevel=2)
+        ensemble = summarise(job, folder, checkpoints, failures)
+    _report(ensemble, remarks)
     return ensemble
 
 
@@ -189,6 +130,23 @@ def _claimed(folder: Path, settings: dict[str, Any]) -> Iterator[Path]:
         yield folder
 
 
+def _checkpoints(
+    job: Job, model: Model, folder: Path, settings: dict[str, Any], count: int, given: Given | None
+) -> list[Checkpoint]:
+    """The stored ones, and new ones up to `count`. The settings bind only once they can be sampled."""
+    stored = max((int(path.stem[11:]) + 1 for path in folder.glob("trajectory-[0-9]*[0-9].npz")), default=0)
+    latest, wigner = [trajectory.load(folder, index) for index in range(max(count, stored))], None
+    if given is None and None in latest:
+        wigner = Wigner(model, job.hopper.masses, settings["temperature"])
+    write_text(
+        folder / "settings.json", json.dumps({"format_version": VERSION, "settings": settings}, indent=1)
+    )
+    return [
+        own or _begin(job, folder, index, settings["state"], given, wigner)
+        for index, own in enumerate(latest)
+    ]
+
+
 def _begin(
     job: Job, folder: Path, index: int, state: int, given: Given | None, wigner: Wigner | None
 ) -> Checkpoint:
@@ -220,7 +178,7 @@ def _run(
             trajectory.save(folder, stretch.checkpoint, stretch.frames)
             bar.update(len(stretch.checkpoint.history) - len(checkpoints[index].history))
             checkpoints[index] = stretch.checkpoint
-            _summary(job, folder, checkpoints, failures)
+            summarise(job, folder, checkpoints, failures)
             for remark in stretch.remarks:
                 remarks.setdefault(re.sub(r"[\d.]+", "", remark), f"trajectory {index}: {remark}")
             if stretch.error is not None:
@@ -230,19 +188,16 @@ def _run(
     return failures, list(remarks.values())
 
 
-def _summary(job: Job, folder: Path, checkpoints: Sequence[Checkpoint], failures: dict[int, str]) -> Ensemble:
-    """The ensemble so far. It also writes the populations."""
-    model, length = job.hopper.model, max(len(own.history) for own in checkpoints)
-    rows = np.full((len(checkpoints), length, 2 + 2 * model.nstates), np.nan)
-    for own in checkpoints:
-        rows[own.index, : len(own.history)] = own.history
-    active, total, energies, coherent = torch.from_numpy(rows).split(
-        [1, 1, model.nstates, model.nstates], dim=2
-    )
-    labels, times = state_labels(model.spin, model.nstates), torch.from_numpy(job.step_fs * np.arange(length))
-    ensemble = Ensemble(
-        labels, times, active[..., 0].nan_to_num(-1).long(), total[..., 0], energies, coherent, failures
-    )
-    lines = [["time_fs", "trajectories", *labels], *ensemble._rows()]
-    write_text(folder / "populations.csv", "".join(",".join(line) + "\n" for line in lines))
-    return ensemble
+def _report(ensemble: Ensemble, remarks: list[str]) -> None:
+    """Raise if nothing ran, and otherwise warn of drift, remarks and failures."""
+    failures = ensemble.failures
+    if not (ensemble.active >= 0).any():
+        raise TorchQCError(f"no trajectory could start: {failures[0]}")
+    drift = (ensemble.total_energies - ensemble.total_energies[:, :1]).nan_to_num().abs().amax(1)
+    if drift.max() > _DRIFT:
+        remarks.append(
+            f"the total energy of trajectory {drift.argmax()} changes by {drift.max():.3f} hartree: "
+            "the step is too long, or the SCF has changed to another solution"
+        )
+    for message in *remarks, *(f"trajectory {index} stopped {cause}" for index, cause in failures.items()):
+        warnings.warn(message, TorchQCWarning, stacklevel=3)

@@ -4,7 +4,7 @@ A derivative of order k is written with one letter for each direction: "c" where
 total density (charge), and "s" where it changes the difference between the spins.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass
 from typing import NamedTuple, Self
@@ -123,17 +123,9 @@ class XCGrid:
 
     def gradient(self, terms: Sequence[Term], seeds: int) -> Data:
         """One pass over the grid for each density P: functions, points and weights all follow the nuclei."""
-        centres = Distinct()
-        places = [centres.place(term.operands[0]) for term in terms]
         gradient = self.backend.zeros(seeds, self.basis.natom, 3)
-        for place, density in enumerate(centres.matrices):
-            for batch in range(-(-seeds // DENSITIES)):
-                own = [
-                    t
-                    for t, p in zip(terms, places, strict=True)
-                    if (p, t.seed // DENSITIES) == (place, batch)
-                ]
-                gradient += self._gradient(density, own, seeds)
+        for density, own in passes(terms, seeds):
+            gradient += self._gradient(density, own, seeds)
         return gradient
 
     def _gradient(self, density: Data, terms: Sequence[Term], seeds: int) -> Data:
@@ -208,6 +200,18 @@ class XCGrid:
             if len(channels) == 2:
                 about.kernels[index, channels] = kernel
         return kernel
+
+
+def passes(terms: Sequence[Term], seeds: int) -> Iterator[tuple[Data, list[Term]]]:
+    """The terms that share a pass over the grid: those about one density, for a batch of seeds."""
+    centres = Distinct()
+    places = [centres.place(term.operands[0]) for term in terms]
+    for place, density in enumerate(centres.matrices):
+        for batch in range(-(-seeds // DENSITIES)):
+            yield (
+                density,
+                [t for t, p in zip(terms, places, strict=True) if (p, t.seed // DENSITIES) == (place, batch)],
+            )
 
 
 def _contract(kernel: Data, variables: Sequence[Data]) -> Data:

@@ -7,9 +7,8 @@ from typing import Self
 import numpy as np
 
 from torchqc.arrays import Array, Data
-from torchqc.primitives import parallel
 from torchqc.primitives.source import Term
-from torchqc.primitives.xc import DENSITIES, SMOOTH_CUTOFF, Distinct, Row, XCGrid, term_rows
+from torchqc.primitives.xc import SMOOTH_CUTOFF, Distinct, Row, XCGrid, passes, term_rows
 from torchqc.semilocal.module import ModuleFunctional
 
 # Coordinates hold θ times this, so that a step which suits bohr also suits a parameter of 0.001.
@@ -27,16 +26,9 @@ class TrainableGrid(XCGrid):
 
     def gradient(self, terms: Sequence[Term], seeds: int) -> Data:
         by_positions = super().gradient(terms, seeds).reshape(seeds, -1)
-        by_parameters, centres = self.backend.zeros(seeds, len(self.functional.parameters)), Distinct()
-        places = [centres.place(term.operands[0]) for term in terms]
-        for place, density in enumerate(centres.matrices):
-            for batch in parallel.slices(seeds, DENSITIES):
-                own = [
-                    t
-                    for t, p in zip(terms, places, strict=True)
-                    if p == place and batch.start <= t.seed < batch.stop
-                ]
-                by_parameters += self._by_parameters(density, own, seeds)
+        by_parameters = self.backend.zeros(seeds, len(self.functional.parameters))
+        for density, own in passes(terms, seeds):
+            by_parameters += self._by_parameters(density, own, seeds)
         return self.backend.xp.hstack([by_positions, by_parameters / PARAMETER_SCALE])
 
     def _by_parameters(self, density: Data, terms: Sequence[Term], seeds: int) -> Data:

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 from torchqc.engine.states import ETFS
 from torchqc.errors import InputError, TorchQCError, TorchQCWarning
 from torchqc.extras import require
-from torchqc.files import replacing, write_text
+from torchqc.files import can_be_written, replacing, write_text
 from torchqc.models.base import Model, checked_model
 from torchqc.models.description import describe
 from torchqc.models.frames import geometries_of
@@ -80,12 +80,7 @@ def label(
 
 def _names(given: str | PathLike[str]) -> tuple[Path, tuple[str, ...]]:
     out = Path(given)
-    if (
-        str(given).endswith(os.sep)
-        or out.is_dir()
-        or not out.parent.is_dir()
-        or not os.access(out.parent, os.W_OK)
-    ):
+    if str(given).endswith(os.sep) or not can_be_written(out):
         raise InputError(f"cannot write {given}: it must name a file in a writable folder")
     if out.suffix.lower() in (formats.DATABASE, *formats.TEXT):
         return out.with_suffix(""), (out.suffix,)
