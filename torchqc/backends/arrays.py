@@ -54,6 +54,43 @@ class Arrays(ABC):
     def add_columns(self, matrix: Data, rows: Indices, columns: Indices, out: Data) -> None:
         """out[:, columns] += matrix[rows], for distinct columns."""
 
+    def doubles_tile(
+        self, first: Data, second: Data, sign: int, i: int, gaps: Data, shift: float, numerators: Data,
+        amplitudes: Data,
+    ) -> None:  # fmt: skip
+        """Fill two contiguous tiles (v, j, v) for one occupied orbital i and as many j as they have room for.
+
+            numerators[a, j, b] = Σ_P first[P, i, a] second[P, j, b] + sign · second[P, i, a] first[P, j, b]
+            amplitudes[a, j, b] = numerators[a, j, b] / (gaps[i, a] + gaps[j, b] − shift)
+
+        `first` may be `second`.
+        """
+        stop, rows = numerators.shape[1], numerators.reshape(len(numerators), -1)
+        self.xp.matmul(first[:, i].T, second[:, :stop].reshape(len(first), -1), out=rows)
+        if first is second:
+            rows *= 1 + sign
+        else:
+            rows += (sign * second[:, i].T) @ first[:, :stop].reshape(len(first), -1)
+        self.xp.add(gaps[i, :, None, None] - shift, gaps[:stop], out=amplitudes)
+        self.xp.divide(numerators, amplitudes, out=amplitudes)
+
+    def add_tile_gradients(
+        self, first: Data, second: Data, sign: int, i: int, tile_bar: Data, first_bar: Data, second_bar: Data
+    ) -> None:
+        """The transpose of the numerators, for a cotangent (v, o, v) that has their symmetry in ia ↔ jb.
+
+            first_bar[P, i, a] += 2 Σ_jb second[P, j, b] tile_bar[a, j, b]
+            second_bar[P, i, a] += 2 sign Σ_jb first[P, j, b] tile_bar[a, j, b]
+
+        `first` may be `second`, and `first_bar` may be `second_bar`.
+        """
+        columns = tile_bar.reshape(len(tile_bar), -1).T
+        by_first = 2 * (second.reshape(len(second), -1) @ columns)
+        first_bar[:, i] += by_first
+        second_bar[:, i] += sign * (
+            by_first if first is second else 2 * (first.reshape(len(first), -1) @ columns)
+        )
+
     @abstractmethod
     def decayed_metric(self, left: Data, right: Data, decay: Data) -> Data:
         """Σ_ia left[P, i, a] decay[i, a] right[Q, i, a]."""
