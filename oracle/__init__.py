@@ -5,7 +5,7 @@ of energies, and couplings from finite differences of many-electron overlaps. Th
 and PySCF alone, so that it shares no code with the library it checks. Atomic units throughout.
 """
 
-from oracle.driver import Derivatives, along, energies
+from oracle.driver import Derivatives, along, energies, overlap
 from oracle.job import Job
 
-__all__ = ["Derivatives", "Job", "along", "energies"]
+__all__ = ["Derivatives", "Job", "along", "energies", "overlap"]

@@ -19,7 +19,8 @@ class Job:
         bohr: (natom, 3) positions in bohr.
         basis: anything PySCF takes. A named basis brings its effective core potentials.
         method: one of `METHODS`.
-        xc: a functional as PySCF spells it, "hf" or "b2plyp".
+        xc: a functional as PySCF spells it, "hf" or "b2plyp". A double hybrid other than these two
+            takes its reference's functional here, and needs `c_os` and `c_ss`.
         nstates: the number of states S. Singlets include S0 at index 0; triplets list only triplets.
         charge: that of the N-electron molecule, whatever the method's reference holds.
         cartesian: Cartesian rather than spherical basis functions.
@@ -27,10 +28,14 @@ class Job:
         kernel: "functional" (the default of hh-TDA) or "coulomb" (the default of pp-TDA).
         grid_level: the level of PySCF's atomic grids.
         frozen_core: spatial orbitals left out of a double hybrid's second-order terms.
-        c_os, c_ss: the scales of opposite-spin and same-spin doubles. Each replaces the functional's c,
-            and defaults to it.
+        c_os, c_ss: the scales of opposite-spin and same-spin doubles in the ground state's MP2 term. Each
+            replaces the functional's c, and defaults to it.
         orbitals: where hh-TDA's orbitals come from. "added-pair" is the SCF of N + 2 electrons, and
             "fractional" that of N electrons spread evenly over the lowest N/2 + 1 orbitals.
+        multistate: whether a double hybrid's second-order terms also mix its TDA roots.
+        u_scales: the (opposite-spin, same-spin) scales of the term u u / (D - Ω), and of the doubles in
+            couplings, the metric and overlaps. They default to `c_os` and `c_ss`.
+        t_scales: the same for the term R v, by the spins of t.
     """
 
     symbols: Sequence[str]
@@ -48,6 +53,9 @@ class Job:
     c_os: float | None = None
     c_ss: float | None = None
     orbitals: str = "added-pair"
+    multistate: bool = False
+    u_scales: tuple[float, float] | None = None
+    t_scales: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
         if self.method not in METHODS:
@@ -60,6 +68,11 @@ class Job:
             raise ValueError(f"orbitals must be 'added-pair' or 'fractional', not {self.orbitals!r}")
         if self.orbitals == "fractional" and self.method != "hh-tda":
             raise ValueError(f"fractional orbitals are for 'hh-tda', not {self.method!r}")
+        if self.multistate and self.method != "double-hybrid":
+            raise ValueError(f"multistate is for 'double-hybrid', not {self.method!r}")
+        for name, scales in (("u_scales", self.u_scales), ("t_scales", self.t_scales)):
+            if scales is not None and np.shape(scales) != (2,):
+                raise ValueError(f"{name} must be a pair (opposite spin, same spin), not {scales!r}")
         if np.shape(self.bohr) != (len(self.symbols), 3):
             raise ValueError(f"bohr must have shape ({len(self.symbols)}, 3), not {np.shape(self.bohr)}")
         if self.nstates < 1:

@@ -47,10 +47,14 @@ def solve(job: Job, density_guess: Array | None = None) -> States:
     else:
         roots, amplitudes = singles_roots(job, reference)
         left, right = occupied, virtual
+    return States(job, reference, roots, amplitudes).with_signs_of(sign_probe(amplitudes, left, right))
+
+
+def sign_probe(amplitudes: Array, left: Array, right: Array) -> Array:
+    """(S,) projections, on a fixed matrix, of amplitudes (S, m, n) over the orbitals (N, m) and (N, n)."""
     # No symmetry makes a state orthogonal to a random matrix over atomic orbitals.
-    probe = np.random.default_rng(0).normal(size=reference.orbitals.shape)
-    projections = contract("Ipq,pq->I", amplitudes, left.T @ probe @ right)
-    return States(job, reference, roots, amplitudes).with_signs_of(projections)
+    probe = np.random.default_rng(0).normal(size=(len(left), len(right)))
+    return contract("Ipq,pq->I", amplitudes, left.T @ probe @ right)
 
 
 def orbital_overlap(bra: Reference, ket: Reference, etf: str) -> Array:

@@ -14,20 +14,32 @@ WEIGHTS = (8 / 12, -8 / 12, -1 / 12, 1 / 12)
 SMALLEST_SELF_OVERLAP = 0.8
 
 
-def displaced_states(centre: States, displacement: Array) -> list[States]:
-    """The states at each of `OFFSETS` times `displacement` (natom, 3), with the signs of the central ones."""
+def displaced_solutions(centre: States, displacement: Array) -> list[States]:
+    """The states at each of `OFFSETS` times `displacement` (natom, 3), each with its own sign."""
     job = centre.job
     points: list[States] = []
     for offset in OFFSETS:
         moved = replace(job, bohr=np.asarray(job.bohr, dtype=float) + offset * displacement)
-        states = solve(moved, _density_guess([centre, *points], offset))
-        self_overlaps = np.diag(state_overlap(centre, states, "none"))
-        if abs(self_overlaps).min() < SMALLEST_SELF_OVERLAP:
-            raise RuntimeError(
-                f"states are degenerate or cross within the stencil: their overlaps are {self_overlaps}"
-            )
-        points.append(states.with_signs_of(self_overlaps))
+        points.append(solve(moved, _density_guess([centre, *points], offset)))
     return points
+
+
+def displaced_states(centre: States, displacement: Array) -> list[States]:
+    """`displaced_solutions` with the signs of the central states."""
+    return [
+        states.with_signs_of(self_overlaps(state_overlap(centre, states, "none")))
+        for states in displaced_solutions(centre, displacement)
+    ]
+
+
+def self_overlaps(overlap: Array) -> Array:
+    """The diagonal of the (S, S) overlap of central with displaced states, which must be the same states."""
+    diagonal = np.diag(overlap)
+    if abs(diagonal).min() < SMALLEST_SELF_OVERLAP:
+        raise RuntimeError(
+            f"states are degenerate or cross within the stencil: their overlaps are {diagonal}"
+        )
+    return diagonal
 
 
 def derivative(values: Iterable[Array], step: float) -> Array:

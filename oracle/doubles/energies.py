@@ -8,41 +8,43 @@ from dataclasses import dataclass
 import numpy as np
 
 from oracle.arrays import Array, contract
-from oracle.doubles.spin_orbitals import antisymmetrised, spin_blocks, spin_singles
-from oracle.job import Job
+from oracle.doubles.overlap import doubles_product
+from oracle.doubles.scales import spin_scales, spin_weights
+from oracle.doubles.spin_orbitals import antisymmetrised, spin_singles
 from oracle.reference import Reference
 from oracle.states import States
 
-SECOND_ORDER_FRACTION = {"hf": 1.0, "b2plyp": 0.27}
 DEGENERACY = 1e-6  # hartree
 
 
 @dataclass(frozen=True)
 class CorrectedStates:
-    """TDA states with their corrected total `energies` (S,) and first-order `doubles`, -u / (D - Ω).
+    """TDA states with their second-order terms.
 
-    `doubles` is (S, 2 nocc, 2 nocc, 2 nvir, 2 nvir) and unscaled. It is zero for S0, for holes in the frozen
-    core, and in a spin block whose scale is zero.
+    Attributes:
+        ground_correction: the scaled MP2 term, in hartree.
+        second_order: the scaled M (S, S), which is not symmetric. S0's row and column are zero.
+        doubles: -u / (D - Ω), (S, 2 nocc, 2 nocc, 2 nvir, 2 nvir) and unscaled. It is zero for S0, for holes
+            in the frozen core, and in a spin block whose scale for u is zero.
     """
 
     tda: States
-    energies: Array
+    ground_correction: float
+    second_order: Array
     doubles: Array
 
-
-def spin_scales(job: Job) -> dict[str, float]:
-    """The scales of opposite-spin ("os") and same-spin ("ss") doubles."""
-    if job.xc.lower() not in SECOND_ORDER_FRACTION:
-        raise ValueError(f"a double hybrid's xc must be in {list(SECOND_ORDER_FRACTION)}, not {job.xc!r}")
-    c = SECOND_ORDER_FRACTION[job.xc.lower()]
-    return {"os": c if job.c_os is None else job.c_os, "ss": c if job.c_ss is None else job.c_ss}
+    @property
+    def energies(self) -> Array:
+        """The single-state total energies, (S,)."""
+        return self.tda.energies + self.ground_correction + np.diag(self.second_order)
 
 
 def correct(tda: States) -> CorrectedStates:
-    """Add the second-order terms, with D = ε_a + ε_b - ε_i - ε_j and w the scale of a double's spin block.
+    """Add the second-order terms, with D = ε_a + ε_b - ε_i - ε_j and each w the scale of a spin block.
 
-    t = -w ⟨ij‖ab⟩ / D
-    E_K = E_reference + ¼ Σ ⟨ij‖ab⟩ t + Ω - ¼ Σ w u² / (D - Ω) + Σ R v[t]
+    t = -⟨ij‖ab⟩ / D
+    M[I,J] = Σ R_I v_J[w_t t] - ¼ Σ w_u u_I u_J / (D - Ω_J)
+    E_K = E_reference + ¼ Σ w_mp2 ⟨ij‖ab⟩ t + Ω_K + M[K,K]
     """
     job, reference, core = tda.job, tda.reference, tda.job.frozen_core
     _check_frozen_core(reference, core)
@@ -53,18 +55,17 @@ def correct(tda: States) -> CorrectedStates:
     levels = np.repeat(reference.levels, 2)
     gaps = levels[2 * reference.nocc :] - levels[2 * core : 2 * reference.nocc, None]
     D = gaps[:, None, :, None] + gaps[None, :, None, :]
-    scales, blocks = spin_scales(job), spin_blocks(valence.shape[1])
-    weights = scales["os"] * blocks["os"] + scales["ss"] * blocks["ss"]
+    w_mp2, w_u, w_t = (spin_weights(spin_scales(job, part), valence.shape[1]) for part in ("mp2", "u", "t"))
 
-    t = -weights * oovv / D
-    energies = tda.energies + np.vdot(oovv, t) / 4
+    t = -oovv / D
+    singles = spin_singles(tda.amplitudes[:, core:], job.parity)
+    u = np.array([_doubles_numerator(R, ovvv, ooov) for R in singles])
+    v = np.array([_triples_term(R, oovv, w_t * t) for R in singles])
+    coefficients = -u / (D - tda.roots[:, None, None, None, None]) * (w_u != 0)
+    second_order = contract("Iia,Jia->IJ", singles, v) + doubles_product(w_u * u, coefficients)
     doubles = np.zeros((job.nstates, 2 * reference.nocc, 2 * reference.nocc, *D.shape[2:]))
-    for state, R in enumerate(spin_singles(tda.amplitudes[:, core:], job.parity)):
-        u = _doubles_numerator(R, ovvv, ooov)
-        coefficients = -u / (D - tda.roots[state]) * (weights != 0)
-        energies[state] += np.vdot(weights * u, coefficients) / 4 + np.vdot(R, _triples_term(R, oovv, t))
-        doubles[state, 2 * core :, 2 * core :] = coefficients
-    return CorrectedStates(tda, energies, doubles)
+    doubles[:, 2 * core :, 2 * core :] = coefficients
+    return CorrectedStates(tda, float(np.vdot(oovv, w_mp2 * t)) / 4, second_order, doubles)
 
 
 def _doubles_numerator(R: Array, ovvv: Array, ooov: Array) -> Array:
