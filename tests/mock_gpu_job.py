@@ -53,6 +53,16 @@ def methods(device):
         yield from (states.energies, *states.derivatives())
 
 
+def tiles_of_doubles(device):
+    backend = hardware.backend_for(torch.device(device))
+    first, second, bar = map(backend.adopt, random(3, 5, 3, 4).to(device))
+    gaps, tiles = 1 + first[0] ** 2, backend.empty(2, 4, 3, 4)
+    for other in first, second:
+        backend.doubles_tile(first, other, 1, 2, gaps, 0.1, tiles[0], tiles[1])
+        backend.add_tile_gradients(first, other, 1, 2, tiles[1], bar, bar)
+    yield from map(torch.as_tensor, (tiles, bar))
+
+
 def transforms(device):
     mol = molecule(HYDROGEN, "6-31g")
     model, positions = torchqc.TDA(mol, "hf", **SETTINGS), mol.positions.to(device)
@@ -88,7 +98,7 @@ def mixing_devices_is_refused():
 if __name__ == "__main__":
     Kernel.run, hardware.kernel_backend = run_unwrapped, cache(DeviceBackend)
     mixing_devices_is_refused()
-    for job in every_result, methods, transforms, training:
+    for job in every_result, methods, tiles_of_doubles, transforms, training:
         os.environ["TORCHQC_BACKEND"] = "cpu"
         expected = list(job("cpu"))
         os.environ["TORCHQC_BACKEND"] = "triton"

@@ -22,6 +22,7 @@ from torch.utils._pytree import tree_leaves
 from bench.gpu import torch_reference
 from torchqc.arrays import Array, Indices
 from torchqc.backends.cpu import ao_values, ssf
+from torchqc.backends.cpu.backend import HOST
 from torchqc.backends.cpu.grid import Chunk
 from torchqc.backends.cpu.repulsion import Repulsion
 from torchqc.backends.gpu import backend, grid, one_electron
@@ -112,6 +113,20 @@ def _doubles_gradient(metric: Array, left: Array, decay: Array, out: Array, *_: 
     out += decay * np.tensordot(metric.T, left, 1)
 
 
+def _doubles_tile(
+    first: Array, second: Array, gaps: Array, numerators: Array, amplitudes: Array, sign: float, shift: float,
+    i: int, *_: int, SAME: bool, **__: int,
+) -> None:  # fmt: skip
+    HOST.doubles_tile(first, first if SAME else second, int(sign), i, gaps, shift, numerators, amplitudes)
+
+
+def _doubles_tile_gradient(
+    first: Array, second: Array, tile_bar: Array, first_bar: Array, second_bar: Array, sign: float, i: int,
+    *_: int, SAME: bool, **__: int,
+) -> None:  # fmt: skip
+    HOST.add_tile_gradients(first, first if SAME else second, int(sign), i, tile_bar, first_bar, second_bar)
+
+
 def _ssf_weights(
     atoms: Array, inverse: Array, points: Array, owners: Indices, out: Array, *_: int, **__: int
 ) -> None:
@@ -129,6 +144,8 @@ _STAND_INS: dict[str, Callable[..., None]] = {
     "exchange": _exchange,
     "doubles_metric": _doubles_metric,
     "doubles_gradient": _doubles_gradient,
+    "doubles_tile": _doubles_tile,
+    "doubles_tile_gradient": _doubles_tile_gradient,
     "ssf_weights": _ssf_weights,
     "one_electron": _one_electron,
 }

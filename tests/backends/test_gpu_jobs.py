@@ -16,7 +16,8 @@ from torchqc.hardware import self_check as check
 from torchqc_kernels import KERNELS
 
 SETTINGS = {"grid_level": 0, "conv_tol": 1e-10, "eri": torchqc.Cholesky(1e-11)}
-DOUBLES = {"doubles_metric", "doubles_gradient"}
+LAPLACE = {"doubles_metric", "doubles_gradient"}
+DOUBLES = LAPLACE | {"doubles_tile", "doubles_tile_gradient"}
 GRID = {name for name in KERNELS if name.startswith(("xc_", "ssf_"))}
 
 
@@ -85,7 +86,7 @@ def test_hh_tda_needs_neither_libcint_nor_libxc(through_kernels, device, monkeyp
         (torchqc.MRSF, "bhandhlyp", {}, DOUBLES),
         (torchqc.HHTDA, "hf", {"orbitals": "fractional"}, DOUBLES | GRID),
         (torchqc.DoubleHybrid, "b2plyp", {"denominators": "laplace"}, set()),
-        (torchqc.DoubleHybrid, "hf", {"denominators": "exact"}, DOUBLES | GRID),
+        (torchqc.DoubleHybrid, "hf", {"denominators": "exact"}, LAPLACE | GRID),
         (torchqc.TDDFT, "tpssh", {"spin": "triplet"}, DOUBLES),
         (torchqc.PPTDA, "slater,vwn5", {"eri": torchqc.DensityFit()}, DOUBLES),
     ],

@@ -10,10 +10,13 @@ import pytest
 import torch
 from helpers import AMMONIA, assert_relative, molecule, random
 
+from bench.gpu.dry_run import dry_run
 from bench.gpu.torch_reference import TORCH_STEPS
+from torchqc.arrays import to_host
 from torchqc.backends import quadrature
 from torchqc.backends.cpu.backend import HOST
 from torchqc.backends.gpu import sizes
+from torchqc.backends.gpu.backend import DeviceBackend
 from torchqc.backends.gpu.repulsion import DeviceRepulsion
 from torchqc.backends.source import Contraction
 from torchqc.grid.xc import XCGrid
@@ -176,6 +179,57 @@ def test_laplace_doubles(kernels):
         return metric, right
 
     assert_alike(kernels, compute)
+
+
+def assert_tiles_of_doubles(backend, shape, i, stop, same, sign):
+    """Forward and backward against einsum. Each tile lies between two that must stay as they are."""
+    generator, (_, occupied, virtual), shift = np.random.default_rng(0), shape, 1.9
+    first, second, *bars = generator.normal(size=(4, *shape))
+    second, gaps = first if same else second, 1 + generator.random((occupied, virtual))
+    stack = generator.normal(size=(5, virtual, stop, virtual))
+    tile_bar = generator.normal(size=(2, virtual, occupied, virtual))
+
+    def own(values):
+        return backend.adopt(values.copy())
+
+    left, tiles = own(first), own(stack)
+    right = left if same else own(second)
+    backend.doubles_tile(left, right, sign, i, own(gaps), shift, tiles[1], tiles[3])
+    stack[1] = np.einsum("Pa,Pjb->ajb", first[:, i], second[:, :stop])
+    stack[1] += sign * np.einsum("Pa,Pjb->ajb", second[:, i], first[:, :stop])
+    stack[3] = stack[1] / (gaps[i, :, None, None] + gaps[:stop] - shift)
+    assert_relative(tiles, stack, 1e-13)
+    assert np.array_equal(to_host(tiles)[::2], stack[::2])
+
+    slopes = np.zeros((2, *shape))
+    slopes[:, :, i] = 2 * np.einsum("nPjb,ajb->nPa", [second, sign * first], tile_bar[1])
+    apart, shared = own(np.array(bars)), own(bars[0])
+    for outputs in apart, (shared, shared):
+        backend.add_tile_gradients(left, right, sign, i, own(tile_bar)[1], *outputs)
+    assert_relative(apart, bars + slopes, 1e-13)
+    assert_relative(shared, bars[0] + slopes.sum(0), 1e-13)
+    return tiles, apart, shared
+
+
+@pytest.mark.parametrize(
+    ("shape", "i", "stop", "same", "sign"),
+    [
+        ((67, 2, 65), 1, 2, False, -1),
+        ((67, 2, 65), 0, 1, True, 1),
+        ((19, 5, 7), 2, 3, False, 1),
+        ((19, 5, 7), 4, 2, True, -1),
+        ((3, 70, 1), 69, 70, False, -1),
+        ((1, 1, 1), 0, 1, True, 1),
+    ],
+)
+def test_tiles_of_doubles(kernels, shape, i, stop, same, sign):
+    assert_alike(kernels, lambda backend, _: assert_tiles_of_doubles(backend, shape, i, stop, same, sign))
+
+
+@pytest.mark.parametrize(("same", "sign"), [(False, -1), (True, 1)])
+def test_the_dry_run_stands_in_for_tiles_of_doubles(same, sign):
+    with dry_run():
+        assert_tiles_of_doubles(DeviceBackend(torch.device("cpu")), (19, 5, 7), 2, 3, same, sign)
 
 
 def test_a_launch_is_held_to_its_declaration(kernels):

@@ -54,6 +54,7 @@ class Arrays(ABC):
     def add_columns(self, matrix: Data, rows: Indices, columns: Indices, out: Data) -> None:
         """out[:, columns] += matrix[rows], for distinct columns."""
 
+    @abstractmethod
     def doubles_tile(
         self, first: Data, second: Data, sign: int, i: int, gaps: Data, shift: float, numerators: Data,
         amplitudes: Data,
@@ -65,15 +66,8 @@ class Arrays(ABC):
 
         `first` may be `second`.
         """
-        stop, rows = numerators.shape[1], numerators.reshape(len(numerators), -1)
-        self.xp.matmul(first[:, i].T, second[:, :stop].reshape(len(first), -1), out=rows)
-        if first is second:
-            rows *= 1 + sign
-        else:
-            rows += (sign * second[:, i].T) @ first[:, :stop].reshape(len(first), -1)
-        self.xp.add(gaps[i, :, None, None] - shift, gaps[:stop], out=amplitudes)
-        self.xp.divide(numerators, amplitudes, out=amplitudes)
 
+    @abstractmethod
     def add_tile_gradients(
         self, first: Data, second: Data, sign: int, i: int, tile_bar: Data, first_bar: Data, second_bar: Data
     ) -> None:
@@ -84,12 +78,6 @@ class Arrays(ABC):
 
         `first` may be `second`, and `first_bar` may be `second_bar`.
         """
-        columns = tile_bar.reshape(len(tile_bar), -1).T
-        by_first = 2 * (second.reshape(len(second), -1) @ columns)
-        first_bar[:, i] += by_first
-        second_bar[:, i] += sign * (
-            by_first if first is second else 2 * (first.reshape(len(first), -1) @ columns)
-        )
 
     @abstractmethod
     def decayed_metric(self, left: Data, right: Data, decay: Data) -> Data:

@@ -34,11 +34,11 @@ def _execute(options: argparse.Namespace) -> None:
     if not supports(capability):
         raise InputError(f"this Triton's assembler does not know sm_{capability}")
     print(
-        f"{'kernel':20}{f'variant for sm_{capability}':34}{'registers':>10}{'spilled/B':>11}{'shared/B':>10}"
+        f"{'kernel':23}{f'variant for sm_{capability}':34}{'registers':>10}{'spilled/B':>11}{'shared/B':>10}"
     )
     for found in compile_all(capability):
         print(
-            f"{found.kernel:20}{found.variant!s:34}{found.registers:10}{found.spilled:11}{found.shared:10}",
+            f"{found.kernel:23}{found.variant!s:34}{found.registers:10}{found.spilled:11}{found.shared:10}",
             flush=True,
         )
 

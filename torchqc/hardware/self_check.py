@@ -89,3 +89,11 @@ def _results(backend: Backend, basis: Basis) -> Iterator[tuple[str, Data, float]
     metric = backend.decayed_metric(factor, bar, decay)
     backend.add_decayed_product(metric, factor, decay, bar)
     yield "Laplace doubles", bar, _DOUBLE
+
+    gaps = 1 + decay**2
+    for name, other, sign in ("one factor", factor, 1), ("two factors", random(70, 3, 7), -1):
+        tiles, slopes = backend.empty(2, 7, 3, 7), random(70, 3, 7)
+        backend.doubles_tile(factor, other, sign, 1, gaps, 1.9, tiles[0], tiles[1])
+        yield f"a tile of doubles, {name}", tiles, _DOUBLE
+        backend.add_tile_gradients(factor, other, sign, 1, tiles[1], slopes, slopes)
+        yield "its gradient", slopes, _DOUBLE

@@ -1,7 +1,15 @@
 """torchqc's Triton kernels. They are internal: `torchqc.backends.gpu` is their only caller."""
 
 # Importing a kernel enters it in KERNELS.
-from torchqc_kernels import cotangent, coulomb, doubles_gradient, doubles_metric, exchange  # noqa: F401
+from torchqc_kernels import (  # noqa: F401
+    cotangent,
+    coulomb,
+    doubles_gradient,
+    doubles_metric,
+    doubles_tile,
+    doubles_tile_gradient,
+    exchange,
+)
 from torchqc_kernels.grid import ssf_response, ssf_weights, xc_force, xc_gather, xc_scatter  # noqa: F401
 from torchqc_kernels.integrals import (  # noqa: F401  # noqa: F401
     one_electron,

@@ -68,6 +68,30 @@ class Host(Backend):
         known = not isinstance(functional, ModuleFunctional) and in_torch(functional) is not None
         return partial(CompiledKernels if known else Kernels, functional)
 
+    def doubles_tile(
+        self, first: Array, second: Array, sign: int, i: int, gaps: Array, shift: float, numerators: Array,
+        amplitudes: Array,
+    ) -> None:  # fmt: skip
+        stop, rows = numerators.shape[1], numerators.reshape(len(numerators), -1)
+        np.matmul(first[:, i].T, second[:, :stop].reshape(len(first), -1), out=rows)
+        if first is second:
+            rows *= 1 + sign
+        else:
+            rows += (sign * second[:, i].T) @ first[:, :stop].reshape(len(first), -1)
+        np.add(gaps[i, :, None, None] - shift, gaps[:stop], out=amplitudes)
+        np.divide(numerators, amplitudes, out=amplitudes)
+
+    def add_tile_gradients(
+        self, first: Array, second: Array, sign: int, i: int, tile_bar: Array, first_bar: Array,
+        second_bar: Array,
+    ) -> None:  # fmt: skip
+        columns = tile_bar.reshape(len(tile_bar), -1).T
+        by_first = 2 * (second.reshape(len(second), -1) @ columns)
+        first_bar[:, i] += by_first
+        second_bar[:, i] += sign * (
+            by_first if first is second else 2 * (first.reshape(len(first), -1) @ columns)
+        )
+
     def decayed_metric(self, left: Array, right: Array, decay: Array) -> Array:
         return parallel.matmul((left * decay).reshape(len(left), -1), right.reshape(len(right), -1).T)
 

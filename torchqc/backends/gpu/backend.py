@@ -24,7 +24,7 @@ from torchqc.gaussians.distributions import Distributions
 from torchqc.pyscf_adapter.basis import Basis
 from torchqc.pyscf_adapter.libxc import Functional
 from torchqc.semilocal.kernels import Kernels
-from torchqc_kernels import KERNELS, doubles_gradient, doubles_metric
+from torchqc_kernels import KERNELS, doubles_gradient, doubles_metric, doubles_tile, doubles_tile_gradient
 from torchqc_kernels.integrals import (
     one_electron,
     repulsion_expand,
@@ -97,6 +97,18 @@ class DeviceBackend(Backend):
 
     def kernels(self, functional: Functional) -> Callable[[Tensor, Tensor], Kernels]:
         return partial(Kernels, functionals.pointwise(functional))
+
+    def doubles_tile(
+        self, first: Tensor, second: Tensor, sign: int, i: int, gaps: Tensor, shift: float,
+        numerators: Tensor, amplitudes: Tensor,
+    ) -> None:  # fmt: skip
+        doubles_tile.fill(first, second, sign, i, gaps, shift, numerators, amplitudes)
+
+    def add_tile_gradients(
+        self, first: Tensor, second: Tensor, sign: int, i: int, tile_bar: Tensor, first_bar: Tensor,
+        second_bar: Tensor,
+    ) -> None:  # fmt: skip
+        doubles_tile_gradient.add_gradients(first, second, sign, i, tile_bar, first_bar, second_bar)
 
     def decayed_metric(self, left: Tensor, right: Tensor, decay: Tensor) -> Tensor:
         return doubles_metric.decayed_metric(left, right, decay)
