@@ -32,10 +32,6 @@ def columns_of(matrix: Data, indices: Data) -> Data:
     return matrix[:, indices] if isinstance(matrix, torch.Tensor) else matrix.take(indices, axis=1)
 
 
-def address(data: Data) -> int:
-    return int(data.data_ptr() if isinstance(data, torch.Tensor) else data.ctypes.data)
-
-
 def single(array: Data, floor: float = 1e-9) -> Data:
     """A float32 copy. On the host, entries under `floor` are zeroed: their products are slow denormals."""
     if isinstance(array, torch.Tensor):

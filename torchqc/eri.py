@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from copy import deepcopy
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any
+from typing import Any, ClassVar
 from weakref import WeakKeyDictionary
 
 import torch
@@ -35,7 +35,7 @@ logger = logging.getLogger(__name__)
 _SINGLE_TOLERANCE = 1e-7  # rounding to float32 changes an integral of 1 hartree by about this much
 _STALE = 1000  # times the tolerance; pivots that leave a larger error no longer suit the geometry
 # Reading a basis set costs more than a small molecule's whole fit.
-_AUXILIARY: WeakKeyDictionary[Basis, tuple["DensityFit", Basis]] = WeakKeyDictionary()
+_AUXILIARY: WeakKeyDictionary[Basis, dict[type, tuple[Any, Basis]]] = WeakKeyDictionary()
 
 
 class Factorization(ABC):
@@ -149,25 +149,30 @@ class DensityFit(Factorization):
     """
 
     auxbasis: BasisName | None = None
+    _option: ClassVar[str] = "auxbasis"
 
     def __post_init__(self) -> None:
         if not isinstance(self.auxbasis, str | os.PathLike | Mapping | None):
             raise InputError(
-                f"auxbasis must be a name, a file, or a mapping from elements to bases, not {self.auxbasis!r}"
+                f"{self._option} must be a name, a file, or a mapping from elements to bases, "
+                f"not {self.auxbasis!r}"
             )
         if isinstance(self.auxbasis, Mapping):  # a copy, since the basis that is read from it is kept
             object.__setattr__(self, "auxbasis", deepcopy(dict(self.auxbasis)))
 
     def _auxiliary(self, mol: Molecule, basis: Basis) -> Basis:
-        known = _AUXILIARY.get(basis_of(mol))
-        if known is None or known[0] is not self:
-            name = default_auxiliary(basis, mol.basis) if self.auxbasis is None else self.auxbasis
+        known = (cache := _AUXILIARY.setdefault(basis_of(mol), {})).get(type(self))
+        if known is None or not (known[0] is self or (isinstance(self.auxbasis, str) and known[0] == self)):
+            name = self._name(mol, basis)
             try:
                 known = self, Basis.build(basis.symbols, basis.positions, name, basis.cartesian)
             except InputError as error:
-                raise InputError(f"auxbasis: {error}") from error
-            _AUXILIARY[basis_of(mol)] = known
+                raise InputError(f"{self._option}: {error}") from error
+            cache[type(self)] = known
         return known[1].moved(basis.positions)
+
+    def _name(self, mol: Molecule, basis: Basis) -> BasisName:
+        return default_auxiliary(basis, mol.basis) if self.auxbasis is None else self.auxbasis
 
     def _build(self, backend: Backend, mol: Molecule, basis: Basis, omega: float) -> TwoElectron:
         return TwoElectron.build(Fit.onto_auxiliary(backend, basis, omega, self._auxiliary(mol, basis)))
@@ -175,3 +180,15 @@ class DensityFit(Factorization):
     def _size(self, mol: Molecule, basis: Basis, omega: float) -> FactorSize:
         products, pairs = screened_products(basis, FITTING_TOLERANCE)
         return FactorSize(self._auxiliary(mol, basis).size, len(pairs), products.coefficient_count, 8)
+
+
+class CorrelationFit(DensityFit):
+    """The doubles' own fit. "auto" takes the sets that were made for MP2, or generates them."""
+
+    _option = "doubles_auxbasis"
+
+    def _name(self, mol: Molecule, basis: Basis) -> BasisName:
+        automatic = isinstance(self.auxbasis, str) and self.auxbasis.lower() == "auto"
+        return (
+            default_auxiliary(basis, mol.basis, correlation=True) if automatic else super()._name(mol, basis)
+        )

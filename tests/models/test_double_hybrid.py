@@ -11,10 +11,9 @@ from pyscf import ao2mo, dft, gto, scf
 import oracle
 import torchqc
 from torchqc.cli import main
-from torchqc.doubles import second_order
-from torchqc.doubles import sums as doubles_sums
-from torchqc.doubles.second_order import Scales
-from torchqc.nodes.doubles import DoublesInputs, DoublesNode
+from torchqc.doubles import denominators as choice
+from torchqc.doubles.second_order import Operands, Recipe, Scales, Scaling
+from torchqc.nodes import doubles
 
 WATER = ["O", "H", "H"], np.array([[0.03, -0.02, 0.21], [0.11, 1.47, -0.93], [-0.05, -1.36, -0.81]])
 WITH_F = {"O": [*gto.basis.load("sto-3g", "O"), [3, [0.7, 1.0]]], "H": "sto-3g"}
@@ -116,8 +115,21 @@ def test_ground_states_match_pyscf(name, hybrid, omega, c):
     assert float(energy) == pytest.approx(peer.e_tot + c * correlation, abs=1e-7)
 
 
-@pytest.mark.parametrize(("spin", "denominators"), [("singlet", "exact"), ("triplet", "laplace")])
-def test_gradcheck_of_the_node(spin, denominators):
+@pytest.mark.parametrize(
+    ("name", "published"),
+    [("ωPBEPP86", -76.261632401), ("SOS-ωPBEPP86", -76.261632401), ("SOS-wB2GP-PLYP", -76.216969239)],
+)
+def test_ground_states_match_orca(name, published):
+    """ORCA 5.0.4's totals for the unscaled parents, as kept in the tests of pyscf-forge's `dh`."""
+    angle = np.radians(104.5)
+    positions = 0.94 * np.array([[0, 0, 0], [1, 0, 0], [np.cos(angle), np.sin(angle), 0]])
+    mol = torchqc.Molecule(["O", "H", "H"], positions, "angstrom", basis="6-31g")
+    assert float(torchqc.DoubleHybrid(mol, name, nstates=1)().energies) == pytest.approx(published, abs=1e-5)
+
+
+@pytest.mark.parametrize("multistate", [False, True])
+@pytest.mark.parametrize(("sign", "denominators"), [(1, "exact"), (-1, "laplace")])
+def test_gradcheck_of_the_node(sign, denominators, multistate):
     mol, generator = torchqc.Molecule(*WATER, basis="sto-3g"), torch.Generator().manual_seed(0)
 
     def noise(*shape):
@@ -125,8 +137,10 @@ def test_gradcheck_of_the_node(spin, denominators):
 
     def energies(positions, *inputs):
         factor = torchqc.Cholesky(1e-12).factorize(mol, positions)
-        node = DoublesNode(DoublesInputs(*inputs), factor, spin, Scales(1.1, 0.4), denominators, 1e-10)
-        return node.energies([None, 0, 1])
+        scaling = Scaling(Scales(0.6, 0.2), Scales(0.8, 0.5), Scales(1.1, 0.4))
+        levels = inputs[5] if multistate else inputs[5].diag().diag()
+        recipe = Recipe(sign, scaling, multistate, denominators, 1e-10)
+        return doubles.DoublesNode(Operands(*inputs[:5], levels), factor, recipe).energies([None, 0, 1])
 
     inputs = (
         noise(7, 3),
@@ -134,7 +148,7 @@ def test_gradcheck_of_the_node(spin, denominators):
         noise(3, 3) - torch.eye(3),
         noise(4, 4) + torch.eye(4),
         noise(2, 3, 4),
-        noise(2),
+        noise(2, 2),
     )
     leaves = [tensor.clone().requires_grad_() for tensor in (mol.positions, *inputs)]
     assert torch.autograd.gradcheck(energies, leaves, eps=1e-5, atol=1e-8, rtol=1e-5, fast_mode=True)
@@ -142,19 +156,18 @@ def test_gradcheck_of_the_node(spin, denominators):
 
 def test_opposite_spin_laplace_jobs_never_build_a_tile(monkeypatch):
     exact = model(c_ss=0, denominators="exact")().derivatives()
-    monkeypatch.delattr(doubles_sums, "in_tiles")
+    monkeypatch.delattr(choice, "in_tiles")
     torch.testing.assert_close(
         model(c_ss=0, denominators="laplace")().derivatives(), exact, rtol=0, atol=1e-6
     )
 
 
 def test_a_selected_gradient_moves_only_its_own_doubles(monkeypatch):
-    asked, original = [], second_order.SecondOrder.energy_gradient
-    monkeypatch.setattr(
-        second_order.SecondOrder, "energy_gradient", lambda *a: asked.append(a[1]) or original(*a)
-    )
-    model(nstates=4)().gradients([2])
-    assert asked == [1]
+    asked, original = [], doubles.gradient
+    monkeypatch.setattr(doubles, "gradient", lambda *a: asked.append(a[2].hamiltonian) or original(*a))
+    states = model()()
+    states.gradients([2]), states.gradients([2])
+    np.testing.assert_array_equal(asked, [np.diag([0, 1])])
 
 
 def test_high_roots_take_exact_denominators_or_raise():

@@ -14,7 +14,7 @@ import torchqc
 from torchqc.cli import model_options
 from torchqc.errors import InputError
 from torchqc.models.base import describe
-from torchqc.models.double_hybrid import second_order_scales
+from torchqc.models.double_hybrid import second_order_scaling
 from torchqc.support.extras import require
 from torchqc.support.files import can_be_written, replacing, write_text
 from torchqc.support.table import state_labels
@@ -88,7 +88,7 @@ def check_output(options: argparse.Namespace, flags: tuple[str, ...] = ("out", "
 def header(options: argparse.Namespace, model: torchqc.Model) -> dict[str, Any]:
     settings = describe(model) | {"method": model_options.method_name(options)}
     if isinstance(model, torchqc.DoubleHybrid):
-        settings["c_os"], settings["c_ss"] = second_order_scales(model)
+        settings["c_os"], settings["c_ss"] = second_order_scaling(model).ground
     return {
         "format_version": FORMAT_VERSION,
         "torchqc_version": torchqc.__version__,

@@ -1,19 +1,20 @@
-"""The choice between exact and Laplace denominators for each sum over doubles."""
+"""The choice between exact and Laplace denominators for each pass over the doubles."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from torchqc.arrays import Array
 from torchqc.backends.arrays import Arrays
-from torchqc.doubles import sums
+from torchqc.doubles.factorised import by_laplace
 from torchqc.doubles.laplace import Quadrature, minimax
-from torchqc.doubles.sums import Result, Sum
+from torchqc.doubles.sums import Pass, Result, empty_result
+from torchqc.doubles.tiles import in_tiles
 from torchqc.errors import UnsupportedError
 
 MODES = ("auto", "laplace", "exact")
 SMALL_DENOMINATOR = 0.01  # hartree
-_TYPICAL_POINTS = 10
+_BREAK_EVEN = 20
 
 
 @dataclass(frozen=True)
@@ -43,23 +44,27 @@ class Denominators:
                 f"{self.lowest - shift:.4f} hartree; use denominators='auto' or 'exact'"
             )
 
-    def evaluate(self, term: Sum) -> Result:
-        result = sums.empty_result(self.backend, term)
-        if term.direct and (rule := self._quadrature(term)):
-            sums.by_laplace(self.backend, term, self.occupied, self.virtual, rule, result)
-            term = replace(term, direct=0.0)  # no quadrature factorises the exchange part
-        if term.direct or term.exchange:
-            sums.in_tiles(self.backend, term, self.occupied, self.virtual, result)
+    def evaluate(self, job: Pass) -> Result:
+        result, parts = empty_result(self.backend, job), [0, 1][: 1 + job.exchange]
+        if rule := self._quadrature(job):
+            by_laplace(self.backend, job, rule, self.occupied, self.virtual, result)
+            del parts[0]  # no quadrature factorises the exchange part
+        if parts:
+            in_tiles(self.backend, job, parts, self.occupied, self.virtual, result)
         return result
 
-    def _quadrature(self, term: Sum) -> Quadrature | None:
-        shifts = [*term.shifts, *([] if term.density_shift is None else [term.density_shift])]
+    def _quadrature(self, job: Pass) -> Quadrature | None:
+        shifts = [own.shift for own in job.family[: job.kets]]
         if self.mode == "exact" or self.lowest - max(shifts) < SMALL_DENOMINATOR:
             return None
-        # With n singles and P vectors, tiles cost about n² P and each point of the quadrature 2 n P².
         # If tiles are needed for an exchange part anyway, they give the direct part for nothing.
-        vectors, occupied, virtual = term.ket.first.shape
-        if self.mode == "auto" and (term.exchange or occupied * virtual < 2 * _TYPICAL_POINTS * vectors):
+        vectors, occupied, virtual = job.family[0].first.shape
+        if self.mode == "auto" and (job.exchange or not laplace_pays(occupied * virtual, vectors, job.kets)):
             return None
         highest = 2 * float(self.virtual.max() - self.occupied.min())
         return minimax(self.lowest - max(shifts), highest - min(shifts), self.tolerance)
+
+
+def laplace_pays(singles: int, vectors: int, states: int) -> bool:
+    """With n singles and P vectors, tiles cost n² P for each state, and the quadrature n P² for each pair."""
+    return singles > _BREAK_EVEN * vectors * states

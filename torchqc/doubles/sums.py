@@ -1,173 +1,93 @@
-"""Sums over double excitations of a bra, a ket and energy denominators, with neither ever whole in memory.
+"""What one pass over the double excitations is asked for, and what it gives.
 
-    value = Σ bra[ia, jb] (direct · ket[ia, jb] + exchange · ket[ib, ja]) / Π (D − Ω)
-    D = ε_a + ε_b − ε_i − ε_j
+A pass takes a family of doubles T_I, with amplitudes c_I = T_I/(D − Ω_I) and D = ε_a + ε_b − ε_i − ε_j. None
+is ever whole in memory. Every product of two has a direct and an exchange part, on a leading axis of two:
 
-`in_tiles` takes one occupied orbital at a time, with exact denominators, in O(N⁵). `by_laplace` gives the
-direct part in O(N⁴), because exp(−t D) splits into a factor for ia and one for jb.
+    ⟨A|C⟩ = Σ A[ia, jb] C[ia, jb],    Σ A[ia, jb] C[ib, ja]
 """
 
-from dataclasses import dataclass, field
-from math import prod
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from torchqc.arrays import Array, Data
 from torchqc.backends.arrays import Arrays
-from torchqc.doubles.laplace import Quadrature
 
 
 class Doubles(NamedTuple):
-    """T[ia, jb] = Σ_P first[P, i, a] second[P, j, b] + sign · second[P, i, a] first[P, j, b]."""
+    """T[ia, jb] = Σ_P first[P, i, a] second[P, j, b] + sign · second[P, i, a] first[P, j, b], with its Ω.
+
+    The derivatives by the two factors are added to `bars`.
+    """
 
     first: Data
     second: Data
     sign: int = 1
+    shift: float = 0.0
+    bars: tuple[Data, Data] | None = None
 
 
 @dataclass(frozen=True)
-class Sum:
-    """One sum, with a denominator for each of `shifts`, and which of its by-products are wanted.
+class Pass:
+    """The first `kets` of the `family` have amplitudes. Weights are (2, family, kets), or None.
 
-    The by-products are the derivatives by the factors of the bra or the ket, and the one-particle
-    densities between bra/Π(D − Ω) and ket/(D − `density_shift`). Those are the derivatives by the Fock
-    blocks if `density_shift` is the shift of a denominator that follows the Fock operator.
+    `energy` and `overlap` weigh the scalar Σ energy ⟨T_I|c_J⟩ + Σ overlap ⟨c_I held fixed|c_J⟩, whose
+    derivatives are taken. `connection` weighs the densities between c_I and c_J. With `products`, the
+    pass also gives each product, and it contracts each c_J with any `vectors` (k, o, v).
+    `exchange` says whether any exchange part is wanted.
     """
 
-    bra: Doubles
-    ket: Doubles
-    direct: float
-    exchange: float
-    shifts: tuple[float, ...]
-    by_bra: bool = False
-    by_ket: bool = False
-    density_shift: float | None = None
+    family: Sequence[Doubles]
+    kets: int
+    exchange: bool
+    energy: Array | None = None
+    overlap: Array | None = None
+    connection: Array | None = None
+    products: bool = False
+    vectors: Data | None = None
+
+    @property
+    def weights(self) -> Array:
+        """Those of the energy, the overlap and the connection, (3, 2, family, kets)."""
+        none = np.zeros((2, len(self.family), self.kets))
+        return np.stack(
+            [none if own is None else own for own in (self.energy, self.overlap, self.connection)]
+        )
 
 
 @dataclass
 class Result:
-    """`holes[j, j′]` and `particles[a, a′]` have the bra's index first, and count both electrons."""
+    """`products` (2, 2, family, kets) are ⟨T_I|c_J⟩ and ⟨c_I|c_J⟩, and `contracted` is (2, kets, k, o, v).
 
+    `holes` (2, o, o) and `particles` (2, v, v) are densities that count both electrons, with the bra's index
+    first. The first of each is the scalar's derivative by F_oo and by −F_vv, and the second is the
+    connection's. `levels` (kets, kets) is the scalar's derivative by Ω as a matrix, for which the amplitudes
+    solve D c_J − Σ c_K Ω_KJ = T_J.
+    """
+
+    products: Array
+    contracted: Data
     holes: Data
     particles: Data
-    value: float = 0.0
-    bra: list[Data] = field(default_factory=list)
-    ket: list[Data] = field(default_factory=list)
+    levels: Array
 
 
-def empty_result(backend: Arrays, term: Sum) -> Result:
-    _, occupied, virtual = term.ket.first.shape
-    result = Result(backend.zeros(occupied, occupied), backend.zeros(virtual, virtual))
-    result.bra = [backend.zeros(*factor.shape) for factor in term.bra[:2]] if term.by_bra else []
-    result.ket = [backend.zeros(*factor.shape) for factor in term.ket[:2]] if term.by_ket else []
-    return result
+def empty_result(backend: Arrays, job: Pass) -> Result:
+    _, occupied, virtual = job.family[0].first.shape
+    return Result(
+        np.zeros((2, 2, len(job.family), job.kets)),
+        backend.zeros(2, job.kets, 0 if job.vectors is None else len(job.vectors), occupied, virtual),
+        backend.zeros(2, occupied, occupied),
+        backend.zeros(2, virtual, virtual),
+        np.zeros((job.kets, job.kets)),
+    )
 
 
-def _flat(factor: Data) -> Data:
-    return factor.reshape(len(factor), -1)
+def flat(stack: Data) -> Data:
+    return stack.reshape(len(stack), -1)
 
 
-def _tile(doubles: Doubles, i: int, stop: int) -> Data:
-    """T[a, j, b] for one i and j < stop."""
-    first, second, sign = doubles
-    tile = first[:, i].T @ _flat(second[:, :stop])
-    tile += sign * (tile if first is second else second[:, i].T @ _flat(first[:, :stop]))
-    return tile.reshape(len(tile), stop, -1)
-
-
-def _add_gradients(doubles: Doubles, i: int, tile_bar: Data, bars: list[Data]) -> None:
-    """The cotangent has T's own symmetry, so the rows of orbital i need only its tile."""
-    first, second, sign = doubles
-    rows = 2 * _flat(tile_bar).T
-    by_first = _flat(second) @ rows
-    bars[0][:, i] += by_first
-    bars[1][:, i] += sign * (by_first if first is second else _flat(first) @ rows)
-
-
-def in_tiles(backend: Arrays, term: Sum, occupied: Array, virtual: Array, result: Result) -> None:
-    """Add the sum to `result`, given the orbital energies."""
-    only_value = not (term.by_bra or term.by_ket or term.density_shift is not None)
-    xp, gaps = backend.xp, backend.adopt(virtual - occupied[:, None])
-    edge = 1 + len(occupied) ** 2
-    length = edge + len(virtual) ** 2
-
-    def weigh(tile: Data) -> Data:
-        return term.direct * tile + term.exchange * tile.swapaxes(0, 2)
-
-    def one_orbital(i: int) -> Data:
-        stop = i + 1 if only_value else len(occupied)  # the value is symmetric in i and j
-        energies = gaps[i, :, None, None] + gaps[:stop]
-        ket = _tile(term.ket, i, stop)
-        bra = ket if term.bra is term.ket else _tile(term.bra, i, stop)
-        inverse = 1 / prod(energies - shift for shift in term.shifts)
-        bra, ket = bra * inverse, weigh(ket)
-        by_partner = (bra * ket).sum((0, 2))
-        value = 2 * by_partner.sum() - by_partner[i] if only_value else by_partner.sum()
-        if term.by_bra:
-            _add_gradients(term.bra, i, ket * inverse, result.bra)
-        if term.by_ket:
-            _add_gradients(term.ket, i, weigh(bra), result.ket)
-        if term.density_shift is None:
-            return xp.concatenate([value.reshape(1), backend.zeros(length - 1)])
-        ket /= energies - term.density_shift
-        holes = _flat(bra.swapaxes(0, 1)) @ _flat(ket.swapaxes(0, 1)).T
-        return xp.concatenate([value.reshape(1), 2 * holes.ravel(), 2 * (_flat(bra) @ _flat(ket).T).ravel()])
-
-    totals = backend.total(one_orbital, range(len(occupied))[::-1], (length,))
-    result.value += float(totals[0])
-    result.holes += totals[1:edge].reshape(result.holes.shape)
-    result.particles += totals[edge:].reshape(result.particles.shape)
-
-
-def by_laplace(
-    backend: Arrays, term: Sum, occupied: Array, virtual: Array, rule: Quadrature, result: Result
-) -> None:
-    """Add the direct part of the sum to `result`. The rule must cover D − Ω for each of the term's shifts."""
-    # Measured from the frontier orbitals, no exponential exceeds one.
-    depths, heights = occupied.max() - occupied, virtual - virtual.min()
-    lowest = 2 * (virtual.min() - occupied.max())
-    offsets = [lowest - shift for shift in term.shifts]
-    weights = 2 * term.direct * rule.inverse_product(offsets)
-    kernels = []
-    if term.density_shift is not None:
-        kernels = [
-            2 * term.direct
-            * rule.inverse_product([*(x + own[:, None] for x in offsets), lowest - term.density_shift + own])
-            for own in (depths, heights)
-        ]  # fmt: skip
-    for k, exponent in enumerate(rule.exponents):
-        decays = [backend.adopt(np.exp(-np.minimum(exponent * own, 80))) for own in (depths, heights)]
-        own_kernels = [backend.adopt(kernel[k]) for kernel in kernels]
-        _add_point(backend, term, decays, float(weights[k]), own_kernels, result)
-
-
-def _add_point(
-    backend: Arrays, term: Sum, decays: list[Data], weight: float, kernels: list[Data], result: Result
-) -> None:
-    """With M(A, C)[P, Q] = Σ_ia A[P, ia] exp(−t(ε_a − ε_i)) C[Q, ia], a point is a sum of products M ∘ M."""
-    decay, metrics = decays[0][:, None] * decays[1], dict[tuple[int, int], Data]()
-
-    def metric(left: Data, right: Data) -> Data:
-        if (id(right), id(left)) in metrics:
-            return metrics[id(right), id(left)].T
-        if (id(left), id(right)) not in metrics:
-            metrics[id(left), id(right)] = backend.decayed_metric(left, right, decay)
-        return metrics[id(left), id(right)]
-
-    bras, kets = term.bra[:2], term.ket[:2]
-    for b, k in np.ndindex(2, 2):
-        sign = 1 if b == k else term.ket.sign
-        bra, ket, partner = bras[b], kets[k], sign * metric(bras[1 - b], kets[1 - k])
-        result.value += weight / 2 * float((metric(bra, ket) * partner).sum())
-        if term.by_ket:
-            backend.add_decayed_product(partner, bra, weight * decay, result.ket[k])
-        if term.by_bra or kernels:
-            against = backend.matmul(partner, _flat(ket)).reshape(bra.shape)
-            if term.by_bra:
-                result.bra[b] += weight * decay * against
-            if kernels:
-                width = bra.shape[2]
-                result.holes += kernels[0] * ((bra * decays[1]) @ against.swapaxes(1, 2)).sum(0)
-                damped = (bra * decays[0][:, None]).reshape(-1, width)
-                result.particles += kernels[1] * (damped.T @ against.reshape(-1, width))
+def rows(stack: Data) -> Data:
+    return stack.reshape(-1, stack.shape[-1])

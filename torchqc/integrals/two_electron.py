@@ -12,7 +12,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from torchqc.arrays import Array, Data, Indices, address, columns_of, copied
+from torchqc.arrays import Array, Data, Indices, columns_of, copied
 from torchqc.backends.factor import Factor
 from torchqc.backends.low_rank import Product, as_border, as_product, is_symmetric, lies_in
 from torchqc.backends.source import Contraction
@@ -20,6 +20,7 @@ from torchqc.errors import InputError
 from torchqc.integrals.fit import Fit
 
 TILE = 48  # rows of the cotangent in one task
+COLUMNS = 1024  # of a core that is fitted in place
 SEED = 60  # about as many matrices over the basis are alive for each seed of a backward pass
 
 
@@ -28,7 +29,6 @@ class TwoElectron:
 
     "coulomb"    (W_L, W_R)       Σ W_L[μ, ν] (μν|λσ) W_R[λ, σ]
     "exchange"   (W_L, W_R)       Σ W_L[μ, λ] (μν|λσ) W_R[ν, σ]
-    "transform"  (w, U, V, B̄)     w Σ B̄[k, r, s] (Uᵀ L[k] V)[r, s]
 
     Seeds share a pass over the derivative integrals as long as those after the first fit `spare` bytes.
     """
@@ -59,9 +59,7 @@ class TwoElectron:
         gradient = self.backend.zeros(seeds, *self.fit.products.positions.shape)
         shared, batch = _Shared(self.fit, self.factor), dict[int, _Cotangent]()
         active = sorted({term.seed for term in terms}) if self.fit.rank else []
-        cores = {address(term.operands[-1]): term.operands[-1] for term in terms if term.kind == "transform"}
-        # The plan behind `spare` may have counted fewer seeds and cores than these.
-        held = 8 * seeds * SEED * self.fit.pairs.size**2 + sum(core.nbytes for core in cores.values())
+        held = 8 * seeds * SEED * self.fit.pairs.size**2  # the plan may have counted fewer seeds than these
         for seed in active:
             batch[seed] = _Cotangent(shared, [term for term in terms if term.seed == seed])
             if (
@@ -70,8 +68,15 @@ class TwoElectron:
             ):
                 gradient[list(batch)] = self._contract(list(batch.values()))
                 batch.clear()
-                shared.cores.clear()
         return gradient
+
+    def transform_gradient(self, terms: Sequence[tuple[Data, Data, Data]]) -> Data:
+        """The nuclear gradient of Σ B̄[k] ∘ (Uᵀ L[k] V) over the terms (U, V, B̄). It overwrites each B̄."""
+        if not terms:
+            return self.backend.zeros(*self.fit.products.positions.shape)
+        cotangent = _Cotangent(_Shared(self.fit, self.factor), [])
+        cotangent.set_transforms(terms)
+        return self._contract([cotangent])[0]
 
     def _contract(self, cotangents: Sequence["_Cotangent"]) -> Data:
         def three_index(rows: Indices) -> Data:
@@ -95,7 +100,6 @@ class _Shared:
         places[rows, columns] = places[columns, rows] = np.arange(len(rows))
         self.triangle = tuple(map(fit.backend.adopt, (rows, columns)))
         self._places = fit.backend.adopt(places)
-        self.cores: dict[int, tuple[Data, Data]] = {}
 
     @cached_property
     def block(self) -> Data:
@@ -109,12 +113,6 @@ class _Shared:
 
     def unpack(self, packed: Data) -> Data:
         return columns_of(packed, self._places)
-
-    def fitted(self, core: Data) -> Data:
-        """The coefficients of a core that several seeds may hold, as views of one array."""
-        if address(core) not in self.cores:
-            self.cores[address(core)] = core, self.fit.coefficients(core)
-        return self.cores[address(core)][1]
 
 
 class _Piece(NamedTuple):
@@ -138,9 +136,6 @@ class _Cotangent:
         size = self._fit.pairs.size
         densities = [backend.empty(0, size, size)]
         for term in terms:
-            if term.kind == "transform":
-                self._add_transform(*term.operands)
-                continue
             for left, right in zip(
                 *(operand.reshape(-1, size, size) for operand in term.operands), strict=True
             ):
@@ -169,6 +164,17 @@ class _Cotangent:
             halves[id(left)] = left, half + halves[id(left)][1] if id(left) in halves else half
         for left, half in halves.values():
             self._factor.add_folded_products(left, half.reshape(len(rows), len(left), -1), out)
+
+    def set_transforms(self, terms: Sequence[tuple[Data, Data, Data]]) -> None:
+        """No scalar changes if the vectors L[k] are rotated, so over its terms F and G count equally."""
+        for left, right, core in terms:
+            self._add_metric(core, self._factor.transform(left.T, right.T / 2))
+            flat = core.reshape(len(core), -1)
+            for part in self._backend.slices(flat.shape[1], COLUMNS):
+                flat[:, part] = self._fit.coefficients(flat[:, part])
+            self._add_piece(left.T, core, right.T)
+        for _ in range(2):
+            self.metric = self._fit.coefficients(self.metric.T)
 
     def _add_metric(self, first: Data, second: Data) -> None:
         first, second = first.reshape(len(first), -1), second.reshape(len(second), -1)
@@ -232,9 +238,3 @@ class _Cotangent:
             # Only the symmetric part of the right side counts, so its two borders make one.
             return as_product(left, space), Product(space, border[0] + border[1])
         return as_product(left, space), as_product(right, space)
-
-    def _add_transform(self, weight: Data, left: Data, right: Data, core: Data) -> None:
-        """No scalar changes if the vectors L[k] are rotated, so over its terms F and G count equally."""
-        core = self._shared.fitted(core)
-        self._add_piece(left.T, core, weight * right.T)  # seeds share the core, so it is not scaled
-        self._add_metric(core, self._fit.coefficients(self._factor.transform(left.T, weight / 2 * right.T)))

@@ -14,6 +14,7 @@ from torchqc.backends.cpu.grid import CHUNK
 from torchqc.backends.cpu.repulsion import COLUMNS
 from torchqc.backends.cpu.simd import LANES
 from torchqc.backends.factor import BUILDS, ROWS
+from torchqc.doubles.denominators import laplace_pays
 from torchqc.errors import InputError
 from torchqc.grid.xc import DENSITIES
 from torchqc.integrals.cholesky import CANDIDATES
@@ -48,10 +49,19 @@ class FactorSize(NamedTuple):
     itemsize: int
 
 
+class DoublesSize(NamedTuple):
+    """Whether they mix the states, the orbitals that they leave out, and any `factor` of their own."""
+
+    multistate: bool
+    frozen: int
+    denominators: str
+    factor: FactorSize | None
+
+
 class Sizes(NamedTuple):
     """A job's states, densities, and the `variables` at the `points` of all its grids.
 
-    `doubles` says whether second-order terms follow, and `kept` counts the numbers of any further terms.
+    `doubles` are any second-order terms, and `kept` counts the numbers of any further terms.
     """
 
     space: StateSpace
@@ -60,7 +70,7 @@ class Sizes(NamedTuple):
     factors: Sequence[FactorSize]
     points: int
     variables: int
-    doubles: bool
+    doubles: DoublesSize | None
     kept: float
 
 
@@ -81,10 +91,9 @@ class Plan:
         gradients with their coupling.
         """
         seeds = max(gradients + couplings, self.roots, _FEW_SEEDS)
-        cores = max(2 * gradients + 3 * couplings, 2 * self.roots, 7)
-        backward = max(self._second_order(cores), self._derivative_pass(cores), self._grid_pass())
+        backward = max(self._second_order(), self._derivative_pass(), self._grid_pass())
         step = max(self._eigensolve(), backward + seeds * self.channels * SEED * self.functions**2)
-        building = max(self._factorisation(factor) for factor in self.factors)
+        building = max(self._factorisation(factor) for factor in self._all_factors)
         return 8 * (self._kept_factors() + max(building, self._kept_rest() + step))
 
     def spare(self, gradients: int = 0, couplings: int = 0) -> float:
@@ -117,13 +126,20 @@ class Plan:
         return self.space.spin == "triplet" and self.channels == 1
 
     @property
-    def _half(self) -> int:
-        """The size of the factor, half-transformed with the occupied orbitals."""
-        return self.factors[0].rank * self.space.occupied * self.functions
+    def _all_factors(self) -> list[FactorSize]:
+        return [*self.factors, *([self.doubles.factor] if self.doubles and self.doubles.factor else [])]
+
+    @property
+    def _doubles_shape(self) -> tuple[FactorSize, int, int]:
+        """The factor of the doubles, and their occupied and virtual orbitals."""
+        if self.doubles is None:
+            return self.factors[0], 0, 0
+        occupied, virtual = self.space.shape
+        return self.doubles.factor or self.factors[0], occupied - self.doubles.frozen, virtual
 
     def _kept_factors(self) -> float:
-        tables = sum(f.rank**2 + f.coefficients + 8 * f.pairs for f in self.factors)
-        return tables + sum(f.rank * f.pairs * f.itemsize / 8 for f in self.factors)
+        tables = sum(f.rank**2 + f.coefficients + 8 * f.pairs for f in self._all_factors)
+        return tables + sum(f.rank * f.pairs * f.itemsize / 8 for f in self._all_factors)
 
     def _kept_rest(self) -> float:
         """Half-transforms, the functional's derivatives, the graph and the history."""
@@ -131,7 +147,9 @@ class Plan:
         grid = self.points * (12 + 2 * self.variables + kernels)
         history = 3 * recycling.GEOMETRIES * min(recycling.ROWS, self.roots * (self.roots + 1))
         squares = self.channels * (120 + 20 * self.roots + history)
-        return self._kept_halves() + grid + self.kept + squares * self.functions**2
+        factor, occupied, virtual = self._doubles_shape
+        halves = self._kept_halves() + factor.rank * occupied * virtual
+        return halves + grid + self.kept + squares * self.functions**2
 
     def _kept_halves(self) -> float:
         """In both precisions."""
@@ -156,20 +174,33 @@ class Plan:
         work = max(self._builds(), self._grid_pass(), 100 * factor.pairs)
         return subspace + block + 10 * trials * square + work
 
-    def _second_order(self, cores: int) -> float:
-        """Each half-transformed cotangent of the doubles stays until the pass over the integrals."""
-        occupied = self.space.occupied
-        tiles = 10 * self._tasks() * occupied * (self.functions - occupied) ** 2
-        return ((cores + 10) * self._half + tiles) * self.doubles
+    def _second_order(self) -> float:
+        """One scalar at a time, with a Q and its cotangent for each state that it joins, and that of B_ov."""
+        if self.doubles is None:
+            return 0
+        (factor, occupied, virtual), excited = self._doubles_shape, self.roots - self.space.has_reference
+        states = excited if self.doubles.multistate else min(excited, 2)
+        mixed, inner, tile = (
+            own * occupied for own in (factor.rank * virtual, factor.rank * occupied, virtual**2)
+        )
+        work = (self._tasks() * (2 * max(states, 3) + 4) + 3) * tile
+        mode = self.doubles.denominators
+        if mode == "laplace" or (mode == "auto" and laplace_pays(occupied * virtual, factor.rank, 1)):
+            work = max(work, mixed + ((states + 1) * (states + 2) // 2 + 6) * factor.rank**2)
+        tiles = self._rows() * (factor.pairs + 4 * occupied * self.functions) + 12 * factor.coefficients
+        integrals = (
+            2 * inner + 3 * factor.rank**2 + max(mixed, tiles, self._tasks() * 4 * LANES * self.functions**2)
+        )
+        return mixed + max(2 * max(states, 1) * mixed + work, states * mixed + integrals)
 
-    def _derivative_pass(self, cores: int) -> float:
+    def _derivative_pass(self) -> float:
         """With one seed, which may weigh every state. More share the pass if there is memory to spare."""
         factor, occupied = self.factors[0], self.space.occupied
         relaxed, unshared = self.space.cotangent_ranks(self._rank, self.roots)
+        relaxed = self.functions if self.doubles else relaxed
         pieces = factor.rank * (3 * self.channels * occupied * relaxed + 2 * (unshared + 1) * self._rank**2)
         tiles = self._rows() * (factor.pairs + 4 * max(occupied, self._rank) * self.functions)
-        doubles = (cores + 9) * self._half * self.doubles
-        return factor.rank**2 + pieces + tiles + doubles + 12 * factor.coefficients
+        return factor.rank**2 + pieces + tiles + 12 * factor.coefficients
 
     def _builds(self) -> float:
         halves = 2 * SLAB * LANES * (ROWS + self._rank) * self.functions

@@ -44,7 +44,6 @@ class Model(Surfaces):
 
     configurations: ClassVar[str] = "singles"
     _declared: ClassVar[tuple[Option, ...]] = (XC, NSTATES, SPIN, *COMMON)
-    _has_doubles: ClassVar[bool] = False
 
     def __init__(self, mol: Molecule, xc: str | nn.Module = "wb97x", **options: Any) -> None:
         super().__init__()
@@ -138,7 +137,7 @@ class Model(Surfaces):
 
     def _traits(self) -> Traits:
         own = self._settings().occupation
-        reason = "TDA and TDDFT have no true cone with S0: use MRSF, HHTDA or PPTDA"
+        reason = "TDA, TDDFT and double hybrids have no true cone with S0: use MRSF, HHTDA or PPTDA"
         without_cone = {0: reason} if own.space.has_reference else {}
         return Traits(own.instead, own.seeks_lowest, own.doubts_of_vibrations, True, without_cone)
 
@@ -193,7 +192,7 @@ class Model(Surfaces):
                 f"nstates is {self.nstates}, but only {exist} {self.spin} states exist in this basis"
             )
         return Settings(
-            mol, functional, self._occupation(space), self._terms(), options["nstates"], self._has_doubles,
+            mol, functional, self._occupation(space), self._terms(), options["nstates"], None,
             *(options[name] for name in ("grid_level", "conv_tol", "eri", "max_memory")),
         )  # fmt: skip
 

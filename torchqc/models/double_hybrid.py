@@ -1,13 +1,16 @@
 """Double hybrids: TDA on the hybrid part, plus scaled MP2 and CIS(D)."""
 
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from torch import Tensor, nn
 
 from torchqc.doubles.denominators import MODES
-from torchqc.doubles.second_order import Scales
+from torchqc.doubles.second_order import Recipe, Scales, Scaling
+from torchqc.eri import CorrelationFit
 from torchqc.errors import InputError, UnsupportedError
-from torchqc.models.named_double_hybrids import double_hybrid
+from torchqc.models.named_double_hybrids import alike, double_hybrid
 from torchqc.models.options import Option, choice
 from torchqc.models.response import TDA
 from torchqc.models.surfaces import Traits
@@ -16,7 +19,7 @@ from torchqc.pyscf_adapter.elements import atomic_number
 from torchqc.pyscf_adapter.libxc import Functional
 from torchqc.references.doubles import add_doubles
 from torchqc.references.reference import Manifold, Reference
-from torchqc.references.settings import Settings
+from torchqc.references.settings import DoublesSettings, Settings
 from torchqc.support.checks import check_integer, check_number
 
 _NOBLE_GASES = (0, 2, 10, 18, 36, 54, 86)
@@ -28,16 +31,23 @@ def _scale(name: str, value: Any) -> float | None:
     return None if value is None else check_number(name, value, -10, 10)
 
 
+def _switch(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
+
+
 class DoubleHybrid(TDA):
     """TDA plus each state's second-order energy, with opposite and same spins scaled by c_os and c_ss.
 
     `xc` is a double hybrid's name, "hf" for MP2 and CIS(D), or any functional if both scales are given.
     `frozen_core` is a count of spatial orbitals to leave out of the doubles, or True for the atoms' cores.
     `denominators` is "exact", "laplace", or "auto" for whichever is faster and safe.
-    States keep the order of their TDA roots.
+    States keep the order of their TDA roots. With `multistate`, the second-order terms mix the roots, the
+    states ascend, and excited states meet in true cones. `doubles_auxbasis` gives the doubles a density fit
+    of their own, and "auto" picks the set that was made for correlation in the molecule's basis.
     """
 
-    _has_doubles = True
     _declared = (
         *TDA._declared,
         Option(
@@ -48,27 +58,44 @@ class DoubleHybrid(TDA):
         Option("denominators", "auto", choice(*MODES), "auto, laplace or exact"),
         Option("c_os", None, _scale, "the opposite-spin scale (default: the functional's)", {"type": float}),
         Option("c_ss", None, _scale, "the same-spin scale (default: the functional's)", {"type": float}),
+        Option(
+            "multistate", False, _switch, "let the doubles mix the excited states, which gives true cones",
+            {"action": "store_true"},
+        ),
+        Option(
+            "doubles_auxbasis", None, lambda _, x: x if x is None else CorrelationFit(x).auxbasis,
+            "fit the doubles onto this set, or auto for the basis's own (default: the integrals of eri)",
+        ),
     )  # fmt: skip
 
     def __init__(self, mol: Molecule, xc: str | nn.Module = "b2plyp", **options: Any) -> None:
         super().__init__(mol, xc, **options)
 
     def solve(self, reference: Reference) -> Manifold:
-        singles, mode = super().solve(reference), self._options()["denominators"]
-        return add_doubles(reference, singles, second_order_scales(self), self._frozen(), mode)
+        return add_doubles(reference, super().solve(reference), self.mol)
 
     def _functional(self) -> Functional:
         known = double_hybrid(self.xc)
         return super()._functional() if known is None else Functional.named(known.hybrid)
 
     def _settings(self) -> Settings:
-        settings = super()._settings()
-        second_order_scales(self), self._frozen()
-        return settings
+        settings, options, scaling = super()._settings(), self._options(), second_order_scaling(self)
+        if options["multistate"] and min(scaling.direct) < 0:
+            raise InputError(
+                "with multistate, c_os and c_ss weigh the norm of a state, so they cannot be negative"
+            )
+        recipe = Recipe(
+            1 if self.spin == "singlet" else -1, scaling, options["multistate"], options["denominators"],
+            settings.conv_tol,
+        )  # fmt: skip
+        eri = None if options["doubles_auxbasis"] is None else CorrelationFit(options["doubles_auxbasis"])
+        return replace(settings, doubles=DoublesSettings(recipe, self._frozen(), eri))
 
     def _traits(self) -> Traits:
-        reason = "a double hybrid has no true cones, since its doubles do not mix the states: use TDA or MRSF"
-        return super()._traits()._replace(without_cone=dict.fromkeys(range(self.nstates), reason))
+        traits = super()._traits()
+        reason = "a double hybrid has true cones only if its doubles mix the states: use multistate=True"
+        excited = [] if self._options()["multistate"] else range(self.nstates)
+        return traits._replace(without_cone=dict.fromkeys(excited, reason) | traits.without_cone)
 
     def _frozen(self) -> int:
         occupied, given = self.mol.nelectron // 2, self._options()["frozen_core"]
@@ -77,14 +104,17 @@ class DoubleHybrid(TDA):
         return check_integer("frozen_core", given, 0, occupied)
 
 
-def second_order_scales(model: DoubleHybrid) -> Scales:
+def second_order_scaling(model: DoubleHybrid) -> Scaling:
+    """The functional's own. `c_os` and `c_ss` each replace its scale in all three terms."""
     known, options = double_hybrid(model.xc), model._options()
+    given = options["c_os"], options["c_ss"]
     plain = isinstance(model.xc, str) and model._functional().code == "HF"
-    own = 1.0 if plain else None if known is None else known.second_order
-    scales: list[Any] = [own if options[name] is None else options[name] for name in ("c_os", "c_ss")]
-    if None in scales:
+    if known is None and not plain and None in given:
         raise InputError(f"{model.xc!r} is not a double hybrid that torchqc knows: give both c_os and c_ss")
-    return Scales(*scales)
+    return Scaling._make(
+        Scales._make(own if new is None else new for own, new in zip(scales, given, strict=True))
+        for scales in (alike(1.0) if known is None else known.scaling)
+    )
 
 
 def _core_orbitals(mol: Molecule) -> int:

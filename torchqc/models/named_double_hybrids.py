@@ -1,25 +1,46 @@
-"""The double hybrids that go by a name: their hybrid part for libxc, and the scale of second order."""
+"""The double hybrids that go by a name: their hybrid part for libxc, and the scales of second order."""
 
 from typing import NamedTuple
 
+from torchqc.doubles.second_order import Scales, Scaling
 from torchqc.pyscf_adapter.names import squeezed
 
 
 class DoubleHybridFunctional(NamedTuple):
     hybrid: str
-    second_order: float
+    scaling: Scaling
 
+
+def alike(scale: float) -> Scaling:
+    return Scaling._make([Scales(scale, scale)] * 3)
+
+
+def _spin_scaled(parent: DoubleHybridFunctional, indirect: Scales, direct: Scales) -> DoubleHybridFunctional:
+    return parent._replace(scaling=Scaling(parent.scaling.ground, indirect, direct))
+
+
+# ITYH is the short-range form of Iikura, Tsuneda, Yanai and Hirao, of B88 unless another is named.
+_WB2GP_PLYP = DoubleHybridFunctional("RSH(0.27, 1.0, -0.35) + 0.35*ITYH, 0.64*LYP", alike(0.36))
+_WPBEPP86 = DoubleHybridFunctional(
+    "RSH(0.18, 1.0, -0.30) + 0.30*GGA_X_ITYH_PBE, 0.68*GGA_C_P86VWN", alike(0.48)
+)
 
 _DOUBLE_HYBRIDS = {
     # Grimme, J. Chem. Phys. 124, 034108 (2006), doi:10.1063/1.2148954
-    "b2plyp": DoubleHybridFunctional("0.53*HF + 0.47*B88, 0.73*LYP", 0.27),
+    "b2plyp": DoubleHybridFunctional("0.53*HF + 0.47*B88, 0.73*LYP", alike(0.27)),
     # Karton, Tarnopolsky, Lamère, Schatz and Martin, J. Phys. Chem. A 112, 12868 (2008),
     # doi:10.1021/jp801805p
-    "b2gpplyp": DoubleHybridFunctional("0.65*HF + 0.35*B88, 0.64*LYP", 0.36),
+    "b2gpplyp": DoubleHybridFunctional("0.65*HF + 0.35*B88, 0.64*LYP", alike(0.36)),
     # Both from Casanova-Páez, Dardis and Goerigk, J. Chem. Theory Comput. 15, 4735 (2019),
-    # doi:10.1021/acs.jctc.9b00013. ITYH is short-range B88.
-    "wb2plyp": DoubleHybridFunctional("RSH(0.30, 1.0, -0.47) + 0.47*ITYH, 0.73*LYP", 0.27),
-    "wb2gpplyp": DoubleHybridFunctional("RSH(0.27, 1.0, -0.35) + 0.35*ITYH, 0.64*LYP", 0.36),
+    # doi:10.1021/acs.jctc.9b00013
+    "wb2plyp": DoubleHybridFunctional("RSH(0.30, 1.0, -0.47) + 0.47*ITYH, 0.73*LYP", alike(0.27)),
+    "wb2gpplyp": _WB2GP_PLYP,
+    # All from Casanova-Páez and Goerigk, J. Chem. Theory Comput. 17, 5165 (2021),
+    # doi:10.1021/acs.jctc.1c00535. They leave the ground state's MP2 as it is.
+    "wpbepp86": _WPBEPP86,
+    "soswpbepp86": _spin_scaled(_WPBEPP86, Scales(0.613, 0.0), Scales(0.669, 0.0)),
+    "scswpbepp86": _spin_scaled(_WPBEPP86, Scales(0.610, 0.0), Scales(0.540, 0.297)),
+    "soswb2gpplyp": _spin_scaled(_WB2GP_PLYP, Scales(0.570, 0.0), Scales(0.610, 0.0)),
 }
 
 

@@ -14,31 +14,32 @@ from torch import Tensor
 from torchqc.arrays import to_host
 from torchqc.autodiff.geometry import central_difference
 from torchqc.autodiff.node import SavingNode, like, seedwise
-from torchqc.backends.source import Contraction
+from torchqc.doubles.corrected import Corrected, corrected
+from torchqc.doubles.pullback import Gradient, gradient
 from torchqc.doubles.second_order import Operands, SecondOrder
 from torchqc.integrals.two_electron import TwoElectron
 
+_NARROWEST = 1e-3  # of the usual step, however near another state is; rounding would take over
+
 
 def energy_gradient(
-    source: TwoElectron, sums: SecondOrder, state: int | None, *point: Tensor
+    source: TwoElectron, states: Corrected, state: int | None, known: Gradient, *point: Tensor
 ) -> Sequence[Tensor]:
-    """The derivatives of a state's energy by the `point`: the positions, then the `Operands`."""
-    result: Sequence[Tensor] = _Gradient.call(_Energy(source, sums, state), *point)
+    """The `known` derivatives of a state's energy by the `point`: the positions, then the `Operands`."""
+    result: Sequence[Tensor] = _Gradient.call(_Energy(source, states, state, known), *point)
     return result
+
+
+def _tensors(found: Gradient, beside: Tensor) -> list[Tensor]:
+    return [like(part, beside).clone() for part in (found.positions, *found.operands)]
 
 
 @dataclass(frozen=True)
 class _Energy:
     source: TwoElectron
-    sums: SecondOrder
+    states: Corrected
     state: int | None
-
-    def gradients(self, source: TwoElectron, sums: SecondOrder, beside: Tensor) -> list[Tensor]:
-        derivative, one = sums.energy_gradient(self.state), source.backend.zeros() + 1
-        gradient = source.gradient(
-            [Contraction(0, "transform", (one, *core)) for core in derivative.cores], 1
-        )[0]
-        return [like(part, beside) for part in (gradient, *derivative.operands)]
+    known: Gradient
 
     def curvature(self, *rows: Tensor) -> list[Tensor]:
         """The gradients' change along each seed's direction. `rows` are the point, then the directions."""
@@ -52,24 +53,31 @@ class _Energy:
         return results
 
     def _gradients_at(self, *point: Tensor) -> list[Tensor]:
-        source, sums = self.source.moved(to_host(point[0])), self.sums
+        source, recipe = self.source.moved(to_host(point[0])), self.states.terms.recipe
         operands = Operands(*map(source.backend.adopt, point[1:]))
-        moved = SecondOrder(source.factor, operands, sums.spin_sign, sums.scales, "exact", 0.0)
-        return self.gradients(source, moved, point[0])
+        moved = SecondOrder(source.factor, operands, recipe._replace(denominators="exact"))
+        states = corrected(moved) if self._mixes else self.states  # else the weights are constants
+        return _tensors(gradient(source.transform_gradient, moved, states.energy(self.state)), point[0])
+
+    @property
+    def _mixes(self) -> bool:
+        return self.state is not None and self.states.terms.recipe.multistate
 
     def _length(self, point: Sequence[Tensor], direction: Sequence[Tensor]) -> float:
         """The largest change, in units of the range over which the energy is smooth in each input."""
-        own = Operands(*point[1:])
-        shift = 0.0 if self.state is None else float(own.excitations[self.state])
-        gap = min(1.0, 10 * self.sums.denominators.closest(shift))
+        own, terms, levels = Operands(*point[1:]), self.states.terms, self.states.levels
+        shifts = terms.shifts if self._mixes else [0.0 if self.state is None else terms.shifts[self.state]]
+        gap = min(1.0, 10 * min(map(terms.denominators.closest, shifts)))
         ranges = 1, own.occupied.abs().max(), own.virtual.abs().max(), gap, gap, 1, gap
-        return max(float(d.abs().max() / r) for d, r in zip(direction, ranges, strict=True) if d.numel())
+        length = max(float(d.abs().max() / r) for d, r in zip(direction, ranges, strict=True) if d.numel())
+        nearest = sorted(abs(levels - levels[self.state]))[1:2] if self._mixes else []
+        return length / min([1.0, *(max(10 * own, _NARROWEST) for own in nearest)])
 
 
 class _Gradient(SavingNode):
     @staticmethod
     def forward(energy: _Energy, *point: Tensor) -> tuple[Tensor, ...]:
-        return tuple(energy.gradients(energy.source, energy.sums, point[0]))
+        return tuple(_tensors(energy.known, point[0]))
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor) -> Any:

@@ -53,10 +53,13 @@ def block_eigensolve(
     approximate: Operator | None = None,
     guess: Tensor | None = None,
     twice: bool = False,
+    as_space: bool = False,
 ) -> Roots:
     """As `eigensolve`, for the vectors (m, blocks, n) of `davidson.lowest_roots`.
 
     With `twice`, vectors of one block can be differentiated twice too, for one more product with each.
+    With `as_space`, the vectors follow the space of the roots without turning within it, and `matrix` is M
+    on that space. Nothing then divides by a gap among them. The next root is solved for too.
     """
     taping = torch.is_grad_enabled()
     latest: list[Tensor] = []
@@ -68,28 +71,35 @@ def block_eigensolve(
 
     diagonal = diagonal.detach()
     with torch.no_grad():
+        solved = min(count + as_space, diagonal.shape[1])
         solution = davidson.lowest_roots(
-            operator, taped, diagonal, count, tolerance, approximate=approximate, guess=guess
+            operator, taped, diagonal, solved, tolerance, approximate=approximate, guess=guess
         )
     (images,) = latest
-    response = _Response(solution, operator, approximate, diagonal, tolerance)
+    response = _Response(solution, operator, approximate, diagonal, tolerance, count * as_space)
     values, vectors = _Eigenpairs.call(response, images)
-    if twice:
-        vectors = _ByOrder.call(vectors, _to_second_order(replace(response, apart=True), images))
     matrix = solution.vectors[:count].flatten(1) @ images[:count].flatten(1).T
+    if twice:
+        second_vectors, second_matrix = _to_second_order(replace(response, apart=True), images)
+        vectors = _ByOrder.call(vectors, second_vectors)
+        matrix = _ByOrder.call(matrix, second_matrix[:count, :count]) if as_space else matrix
     next_value = float(solution.values[count]) if len(values) > count else None
     return Roots(values[:count], vectors[:count], matrix, next_value, solution.products)
 
 
 @dataclass(frozen=True)
 class _Response:
-    """With `apart`, each root responds to its own image alone, and the solve is its own transpose."""
+    """The first `joined` roots do not turn into each other.
+
+    With `apart`, each root responds to its own image alone, and the solve is its own transpose.
+    """
 
     solution: davidson.Solution
     operator: Operator
     approximate: Operator | None
     diagonal: Tensor
     tolerance: float
+    joined: int
     apart: bool = False
 
     def solve(self, vectors_bar: Tensor, *anchors: Tensor) -> tuple[Tensor]:
@@ -113,6 +123,7 @@ class _Response:
     def _among_roots(self, vectors_bar: Tensor) -> Tensor:
         values, roots = self.solution.values, self.solution.vectors
         weights, gaps = torch.einsum("skbn,jbn->skj", vectors_bar, roots), values[:, None] - values
+        weights[:, : self.joined, : self.joined] = 0
         # dM is symmetric, so for a close pair only the part that turns one root into the other is divided.
         close = torch.eye(len(gaps), device=gaps.device).bool() if self.apart else gaps.abs() < _CLOSE
         weights = torch.where(close, (weights - weights.mT) / 2, weights)
@@ -154,16 +165,24 @@ class _Eigenpairs(Node):
         return None, images_bar
 
 
-def _to_second_order(response: _Response, images: Tensor) -> Tensor:
-    """Two chord steps from the solution. They change no value, and each makes one more derivative right."""
+def _to_second_order(response: _Response, images: Tensor) -> tuple[Tensor, Tensor]:
+    """The vectors after two chord steps from the solution, and M between those that are joined.
+
+    The steps change no value, and each makes one more derivative right.
+    """
+    together = torch.eye(len(images), dtype=images.dtype, device=images.device)
+    together[: response.joined, : response.joined] = 1
+
+    def between(bras: Tensor, kets: Tensor) -> Tensor:
+        return together * (bras.flatten(1) @ kets.flatten(1).T)
 
     def stepped(vectors: Tensor, residuals: Tensor) -> Tensor:
         moved = vectors + _Resolvent.call(response, (residuals - residuals.detach())[None])[0]
-        return moved / moved.square().sum((1, 2), keepdim=True).sqrt()
+        return (3 * moved - torch.tensordot(between(moved, moved), moved, 1)) / 2  # orthonormal again
 
     first = stepped(response.solution.vectors, images)
-    images = response.operator(first)
-    return stepped(first, images - (first * images).sum((1, 2), keepdim=True) * first)
+    matrix = between(images := response.operator(first), first)
+    return stepped(first, images - torch.tensordot(matrix, first, 1)), matrix
 
 
 class _Resolvent(Node):

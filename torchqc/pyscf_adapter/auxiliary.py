@@ -10,8 +10,8 @@ from torchqc.pyscf_adapter.basis import Basis
 from torchqc.pyscf_adapter.library import BasisName, entry_for
 
 
-def default_auxiliary(basis: Basis, name: BasisName) -> dict[str, Any]:
-    """For each element, the JK-fitting set that PySCF pairs with its basis, or one made by AutoAux."""
+def default_auxiliary(basis: Basis, name: BasisName, correlation: bool = False) -> dict[str, Any]:
+    """For each element, the set for JK or for `correlation` that PySCF pairs with its basis, or AutoAux's."""
     loaded, variants = basis.mole._basis, dict[str, list[Any]]()
     for atom, symbol in enumerate(basis.symbols):
         shells = loaded.get(basis.mole.atom_symbol(atom)) or loaded[symbol]
@@ -20,7 +20,7 @@ def default_auxiliary(basis: Basis, name: BasisName) -> dict[str, Any]:
     chosen = {}
     for symbol, own in variants.items():
         # Labelled atoms of a PySCF molecule can differ in their basis, and one set must then serve them all.
-        partner = _partner(symbol, name) if own == [loaded.get(symbol)] else None
+        partner = _partner(symbol, name, correlation) if own == [loaded.get(symbol)] else None
         chosen[symbol] = partner or _generated(symbol, list(chain.from_iterable(own)))
     return chosen
 
@@ -44,11 +44,11 @@ def _alone(symbol: str, entry: Any) -> Any:
     return gto.M(atom=[(symbol, (0, 0, 0))], basis={symbol: entry}, spin=None, verbose=0, parse_arg=False)
 
 
-def _partner(symbol: str, name: BasisName) -> str | None:
+def _partner(symbol: str, name: BasisName, correlation: bool) -> str | None:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # PySCF warns before it raises for a missing entry
-            partner = df.make_auxbasis(_alone(symbol, entry_for(name, symbol)))[symbol]
+            partner = df.make_auxbasis(_alone(symbol, entry_for(name, symbol)), mp2fit=correlation)[symbol]
     except Exception:  # a basis from PySCF may be keyed by labels, or in a form that has no name
         return None
     return partner if isinstance(partner, str) else None

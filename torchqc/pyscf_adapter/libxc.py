@@ -21,7 +21,7 @@ _DISPERSION = re.compile(
 )
 _NONLOCAL = re.compile(r"[-_+ ](NL|R?VV10)$")
 _DOUBLE_HYBRID = re.compile(
-    r"2(GP|K|T)?PLYP|^B2PPW91|(?<!AN)DH$|DSD|DOD|^XYG|PWPB95|^(PBE0|WB97X|WB97M)\(?2\)?$"
+    r"2(GP|K|T)?PLYP|^B2PPW91|(?<!AN)DH$|DSD|DOD|^XYG|PWPB95|(PBE|B88)PP86|^(PBE0|WB97X|WB97M)\(?2\)?$"
 )
 # From libxc's xc.h. It ends the process when asked for an energy that it lacks.
 _ENERGY_AND_POTENTIAL, _THREE_DIMENSIONS, _YUKAWA, _KINETIC = 1 | 2, 128, 512 | 4096, 3

@@ -1,60 +1,90 @@
-"""Perturbative doubles on a manifold of singles: corrected energies, and their part of a coupling."""
+"""Perturbative doubles on a manifold of singles: the corrected states, and any doubts about them."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator
 from dataclasses import replace
-from math import sqrt
+from itertools import pairwise
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchqc.autodiff.node import like
 from torchqc.doubles.denominators import SMALL_DENOMINATOR
-from torchqc.doubles.second_order import Scales
+from torchqc.doubles.second_order import Operands
 from torchqc.errors import InputError
-from torchqc.nodes.doubles import DoublesInputs, DoublesNode
+from torchqc.molecule import Molecule
+from torchqc.nodes.doubles import DoublesNode
+from torchqc.references.doubles_sectors import MultiStateSector, NoDoubles, SingleStateSector
 from torchqc.references.reference import Manifold, Reference
+from torchqc.spaces import StateSpace
 
 logger = logging.getLogger(__name__)
 
 _SPLIT_SHELL = 1e-4  # hartree between the last core and the first valence orbital
+NEAR_ROOTS = 4e-3  # hartree; about what the second-order terms put between two roots
 
 
-def add_doubles(
-    reference: Reference, singles: Manifold, scales: Scales, frozen: int, denominators: str
-) -> Manifold:
-    """MP2 for the determinant and CIS(D) for each root, without the lowest `frozen` orbitals."""
-    space, valence = reference._space, _valence(reference.fock("o"), frozen)
-    if not (valence.shape[1] and space.shape[1]):
-        return replace(
-            singles, _details=singles._details._replace(doubles=_NoDoubles(len(singles.amplitudes)))
-        )
-    first = int(space.has_reference)
-    inputs = DoublesInputs(
+def add_doubles(reference: Reference, singles: Manifold, mol: Molecule) -> Manifold:
+    """MP2 for the determinant and CIS(D) for the roots, as the reference's settings say."""
+    assert reference._doubles is not None
+    (recipe, frozen, eri), space, factor = reference._doubles, reference._space, reference._terms.factor
+    valence, first = _valence(reference.fock("o"), frozen), int(space.has_reference)
+    if not (valence.shape[1] and space.shape[1]):  # no double exists
+        doubles = NoDoubles(space, singles, recipe.multistate)
+        return replace(singles, _details=singles._details._replace(doubles=doubles))
+    if eri is not None:
+        factor, spare = eri.factorize(mol, factor.coordinates), factor.source.spare
+        factor.source.spare = spare
+    roots = singles.energies[first:] - reference.energy
+    operands = Operands(
         reference.orbitals("o") @ valence,
         reference.orbitals("v"),
         valence.T @ reference.fock("o") @ valence,
         reference.fock("v"),
         valence.T @ singles.amplitudes,
-        singles.energies[first:] - reference.energy,
+        singles.hamiltonian[first:, first:] if recipe.multistate else torch.diag(roots),
     )
-    node = DoublesNode(
-        inputs, reference._terms.factor, space.spin, scales, denominators, reference._tolerance
-    )
-    doubts = []
-    for state, shift in enumerate([0.0] * first + inputs.excitations.tolist()):
-        name = f"state {state} ({space.spin[0].upper()}{state + 1 - first})"
-        if any(scales):
-            node.sums.denominators.check(shift, name)
-            if (closest := node.sums.denominators.closest(shift)) < SMALL_DENOMINATOR:
-                doubts.append(
-                    f"a doubles denominator of {name} nearly vanishes ({closest:.1e} hartree), "
-                    "so its second-order correction is unreliable"
-                )
+    node = DoublesNode(operands, factor, recipe)
+    doubts = list(_small_denominators(node, space, roots.tolist()))
+    doubts += _near_roots(roots.tolist(), singles._details.next_gap, first, recipe.multistate)
     logger.info("second-order energies")
-    corrections = node.energies([None] * first + list(range(len(inputs.singles))))
-    details = singles._details._replace(doubles=DoublesSector(node, frozen, first), doubts=tuple(doubts))
-    return replace(singles, energies=singles.energies + corrections, _details=details)
+    energies = reference.energy + node.energies([None] * first + list(range(len(roots))))
+    sector = (MultiStateSector if recipe.multistate else SingleStateSector)(space, singles, node)
+    details = singles._details._replace(doubles=sector, doubts=tuple(doubts))
+    if not recipe.multistate:
+        return replace(singles, energies=energies, _details=details)
+    amplitudes = torch.tensordot(sector.over_roots(node.states.mixing).T, singles.amplitudes.detach(), 1)
+    levels = like(np.pad(node.states.levels, (first, 0)), roots)
+    return Manifold(energies, amplitudes, torch.diag(levels), details._replace(next_gap=None))
+
+
+def _small_denominators(node: DoublesNode, space: StateSpace, roots: list[float]) -> Iterator[str]:
+    first, denominators = int(space.has_reference), node.terms.denominators
+    for state, shift in enumerate([0.0] * first + roots if any(map(any, node.terms.recipe.scaling)) else []):
+        name = f"state {state} ({space.spin[0].upper()}{state + 1 - first})"
+        denominators.check(shift, name)
+        if (closest := denominators.closest(shift)) < SMALL_DENOMINATOR:
+            yield (
+                f"a doubles denominator of {name} nearly vanishes ({closest:.1e} hartree), "
+                "so its second-order correction is unreliable"
+            )
+
+
+def _near_roots(roots: list[float], next_gap: float | None, first: int, multistate: bool) -> Iterator[str]:
+    if next_gap is not None and next_gap < NEAR_ROOTS:
+        yield (
+            f"the highest TDA root is only {next_gap:.1e} hartree under the next, and second-order "
+            "energies jump where the two change places: raise nstates"
+            + " and use multistate=True"
+            * (not multistate)
+        )
+    for state, (lower, upper) in enumerate(pairwise([] if multistate else roots), first):
+        if upper - lower < NEAR_ROOTS:
+            yield (
+                f"the TDA roots of states {state} and {state + 1} are only {abs(upper - lower):.1e} hartree "
+                "apart, where their second-order energies can have spikes: use multistate=True"
+            )
 
 
 def _valence(fock: Tensor, frozen: int) -> Tensor:
@@ -71,78 +101,3 @@ def _valence(fock: Tensor, frozen: int) -> Tensor:
         turn = turn + (residual - residual.detach()) / gaps
     identity = torch.eye(len(valence), dtype=fock.dtype, device=fock.device)
     return torch.cat([turn, identity - turn.T @ turn / 2])
-
-
-class _NoDoubles:
-    """For a basis without virtual orbitals, or a core that is everything. Its scalars have no gradient."""
-
-    def __init__(self, excited: int) -> None:
-        self._excited = excited
-
-    def correction(self, pairs: Sequence[tuple[int, int]], orbitals: Tensor) -> Tensor:
-        return orbitals.new_zeros(len(pairs))
-
-    def terms(self, orbitals: Tensor) -> Tensor:
-        return (0 * orbitals.sum()).repeat(3 * self._excited**2)
-
-
-class DoublesSector:
-    """Scalars whose gradients are the doubles' terms of ⟨Ψ_I|∂Ψ_J⟩, each over √(N_I N_J).
-
-    `orbitals` is the overlap ⟨p held fixed|q(R)⟩. The states I and J are excited ones, by their usual index.
-    """
-
-    def __init__(self, node: DoublesNode, frozen: int, first: int) -> None:
-        self._node, self._first = node, first
-        occupied = frozen + node.inputs.occupied.shape[1]
-        self._occupied, self._virtual = slice(frozen, occupied), slice(occupied, None)
-
-    def correction(self, pairs: Sequence[tuple[int, int]], orbitals: Tensor) -> Tensor:
-        """(d⁽ᴰ⁾ − d⁽ᴰ⁾ᵀ)/2 with the scales, for any pairs: it is zero for those with S0."""
-        scales, excited = self._node.sums.scales, self._excited(pairs)
-        if not excited:
-            return orbitals.new_zeros(len(pairs))
-        logger.info("the doubles' part of %d couplings", len(excited))
-        halves = [[(i, j, self._weight(i, j) / 2), (j, i, -self._weight(i, j) / 2)] for i, j in excited]
-        values = self._node.overlap_changes(halves, scales) + torch.stack(
-            [
-                self._singles_doubles(i, j, orbitals, scales)
-                - self._singles_doubles(j, i, orbitals, scales)
-                + self._connection(i, j, orbitals, scales)
-                for i, j in excited
-            ]
-        )
-        rest = iter(values)
-        return torch.stack(
-            [next(rest) if min(pair) >= self._first else orbitals.new_zeros(()) for pair in pairs]
-        )
-
-    def terms(self, orbitals: Tensor) -> Tensor:
-        """sd, dd-amplitude and dd-orbital, unscaled, as (3, n, n) over the excited states, flattened."""
-        scales, count = self._node.sums.scales.present(), len(self._node.inputs.singles)
-        pairs = [(i, j) for i in range(count) for j in range(count)]
-        return torch.cat(
-            [
-                torch.stack([self._singles_doubles(i, j, orbitals, scales) for i, j in pairs]),
-                self._node.overlap_changes([[(i, j, self._weight(i, j))] for i, j in pairs], scales),
-                torch.stack([self._connection(i, j, orbitals, scales) for i, j in pairs]),
-            ]
-        )
-
-    def _excited(self, pairs: Sequence[tuple[int, int]]) -> list[tuple[int, int]]:
-        return [(i - self._first, j - self._first) for i, j in pairs if min(i, j) >= self._first]
-
-    def _weight(self, i: int, j: int) -> float:
-        return 1 / sqrt(self._node.sums.norm(i) * self._node.sums.norm(j))
-
-    def _singles_doubles(self, i: int, j: int, orbitals: Tensor, scales: Scales) -> Tensor:
-        """⟨S_i|∂D_j⟩. The orbitals stay orthonormal, so ⟨D_j|∂S_i⟩ is its negative."""
-        density = like(self._node.sums.singles_density(i, j, scales), orbitals)
-        return self._weight(i, j) * (density * orbitals[self._occupied, self._virtual]).sum()
-
-    def _connection(self, i: int, j: int, orbitals: Tensor, scales: Scales) -> Tensor:
-        holes, particles = (
-            like(block, orbitals) for block in self._node.sums.doubles_densities(i, j, scales)
-        )
-        occupied, virtual = orbitals[self._occupied, self._occupied], orbitals[self._virtual, self._virtual]
-        return self._weight(i, j) * ((holes * occupied).sum() + (particles * virtual).sum())

@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -14,6 +14,7 @@ from torchqc.autodiff.node import like
 from torchqc.errors import InputError
 from torchqc.nodes.eigensolve import block_eigensolve
 from torchqc.nodes.exchange import exchange
+from torchqc.references.settings import DoublesSettings
 from torchqc.spaces.base import StateSpace
 from torchqc.support.checks import check_choice
 from torchqc.terms.base import Factor
@@ -25,11 +26,15 @@ KERNELS = ("functional", "coulomb")
 
 
 class DoublesCoupling(Protocol):
-    """The part of the couplings that comes from perturbative doubles. See `doubles.DoublesSector`."""
+    """Couplings and overlaps of states with doubles, which may mix them. See `doubles_sectors`."""
 
-    def correction(self, pairs: Sequence[tuple[int, int]], orbitals: Tensor) -> Tensor: ...
+    mixes: bool
+
+    def seeds(self, pairs: Sequence[tuple[int, int]], orbitals: Tensor, times_gap: bool) -> Tensor: ...
 
     def terms(self, orbitals: Tensor) -> Tensor: ...
+
+    def overlap(self, other: Any, orbitals: Tensor) -> Tensor: ...
 
 
 class Details(NamedTuple):
@@ -58,6 +63,22 @@ def details_of(manifold: Manifold) -> Details:
     return manifold._details
 
 
+def coupling_seeds(
+    space: StateSpace, manifold: Manifold, pairs: Sequence[tuple[int, int]], orbitals: Tensor, times_gap: bool
+) -> Tensor:
+    """Scalars whose gradients are ⟨I|∂J⟩ = x_I·∂A x_J/(λ_J − λ_I) + the orbitals' part, or gap × that.
+
+    `orbitals` is ⟨p held fixed|q(R)⟩.
+    """
+    if manifold._details.doubles is not None:
+        return manifold._details.doubles.seeds(pairs, orbitals, times_gap)
+    bra, ket = (list(side) for side in zip(*pairs, strict=True))
+    amplitudes, levels = manifold.amplitudes.detach(), manifold.hamiltonian.detach().diagonal()
+    rest, mixing = space.overlap(amplitudes, amplitudes, orbitals)[bra, ket], manifold.hamiltonian[bra, ket]
+    gaps = levels[ket] - levels[bra]
+    return mixing + gaps * rest if times_gap else mixing / gaps + rest
+
+
 @dataclass(frozen=True)
 class Reference:
     """A determinant. Its orbitals are named "o" if they hold an electron, and "v" if they have room for one.
@@ -75,7 +96,9 @@ class Reference:
     _space: StateSpace
     _tolerance: float
     _guess: Tensor | None
-    _amplitudes_twice: bool  # whether what follows the eigensolve depends on the amplitudes themselves
+    _doubles: (
+        DoublesSettings | None
+    )  # any that follow the eigensolve, and depend on the amplitudes themselves
     _kept_blocks: dict[Factor, Tensor] | None = field(default=None, repr=False)
 
     def _range(self, space: str) -> slice:
@@ -133,7 +156,7 @@ class Reference:
         guess = None if self._guess is None else space.pack(self._guess)
         roots = block_eigensolve(
             packed(self), self._diagonal(kernel), wanted, self._tolerance, cheap, guess,
-            self._amplitudes_twice,
+            self._doubles is not None, self._doubles is not None and self._doubles.recipe.multistate,
         )  # fmt: skip
         next_gap = None if roots.next_value is None else roots.next_value - float(roots.values[-1].detach())
         return Manifold(

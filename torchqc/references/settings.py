@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from torchqc.autodiff.node import like
+from torchqc.doubles.second_order import Recipe
 from torchqc.eri import Factorization, factor_size
 from torchqc.errors import InputError
 from torchqc.hardware.choice import plan_for
-from torchqc.memory.plan import Plan, Sizes
+from torchqc.memory.plan import DoublesSize, Plan, Sizes
 from torchqc.molecule import Molecule, basis_of
 from torchqc.nodes.one_electron import charge_potential, core_hamiltonian, position_integrals
 from torchqc.nodes.xc import differentiable_grid
@@ -46,6 +47,18 @@ class Inputs(NamedTuple):
     own: Tensor
 
 
+class DoublesSettings(NamedTuple):
+    """They leave out the lowest `frozen` orbitals, and take the reference's factor unless `eri` is given."""
+
+    recipe: Recipe
+    frozen: int
+    eri: Factorization | None
+
+    def size(self, mol: Molecule, positions: Tensor) -> DoublesSize:
+        factor = None if self.eri is None else factor_size(self.eri, mol, basis_of(mol, positions), 0.0)
+        return DoublesSize(self.recipe.multistate, self.frozen, self.recipe.denominators, factor)
+
+
 @dataclass(frozen=True)
 class Settings:
     """A model's options, checked. `terms` are those beyond the functional's own."""
@@ -55,7 +68,7 @@ class Settings:
     occupation: Occupation
     terms: Sequence[Term]
     roots: int
-    doubles: bool
+    doubles: DoublesSettings | None
     grid_level: int
     conv_tol: float
     eri: Factorization
@@ -83,7 +96,7 @@ class Settings:
         kept = numbers_kept(self.terms, mol, self.occupation.space)
         sizes = Sizes(
             self.occupation.space, channels, self.roots, factors, points,
-            channels * self.functional.variables, self.doubles, kept,
+            channels * self.functional.variables, self.doubles and self.doubles.size(mol, positions), kept,
         )  # fmt: skip
         return plan_for(positions.device, sizes, self.max_memory)
 

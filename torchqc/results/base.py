@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchqc.arrays import to_host
 from torchqc.autodiff.trace import record
-from torchqc.errors import InputError
+from torchqc.errors import InputError, UnsupportedError
 from torchqc.molecule import Molecule, basis_of
 from torchqc.pyscf_adapter.molden import molden_text
 from torchqc.references.warm_start import WarmStart
@@ -35,6 +35,7 @@ class Results(Levels):
     iterations: Iterations
     _wavefunctions: Wavefunctions
     _signs: Tensor
+    _multistate: bool  # whether doubles have mixed the states
 
     def _repr_html_(self) -> str:
         return energy_table(self, repr(self._wavefunctions.mol)).html()
@@ -56,7 +57,8 @@ class Results(Levels):
             raise InputError(f"overlap takes the result of a model, not {type(other).__name__}")
         theirs = other._wavefunctions
         self._wavefunctions.check_comparable(theirs.mol, theirs.space, theirs.orbitals.device)
-        return other._final(self._final(record(lambda: self._overlap(other)), "overlaps"), "overlaps")
+        overlap = self._overlap_with_doubles if self._multistate or other._multistate else self._overlap
+        return other._final(self._final(record(lambda: overlap(other)), "overlaps"), "overlaps")
 
     def configurations(self, count: int = 3) -> list[list[analysis.Configuration]]:
         """For each state, its `count` heaviest configurations as (weight, holes, particles, label)."""
@@ -85,7 +87,14 @@ class Results(Levels):
         write_text(path, molden_text(basis, to_host(orbitals), signed, abs(signed)))
 
     def _overlap(self, other: Results) -> Tensor:
+        """Without any doubles, which is enough to recognise the states."""
         return self._wavefunctions.overlap(other._wavefunctions) * torch.outer(self._signs, other._signs)
+
+    def _overlap_with_doubles(self, other: Results) -> Tensor:
+        raise UnsupportedError(
+            "the overlap of a multi-state double hybrid takes the doubles of both sides, so both must be "
+            "results of one, and not read from a file"
+        )
 
     def _system(self) -> tuple[Molecule, str]:
         return self._wavefunctions.mol, self._wavefunctions.space.spin

@@ -10,7 +10,7 @@ from torchqc.autodiff.node import like
 from torchqc.molecule import basis_of
 from torchqc.nodes.one_electron import ket_overlap
 from torchqc.references.converge import Converged
-from torchqc.references.reference import Manifold, details_of
+from torchqc.references.reference import Manifold, coupling_seeds
 from torchqc.references.settings import Inputs, Settings
 from torchqc.references.warm_start import Snapshot, WarmStart
 from torchqc.results.wavefunctions import Wavefunctions
@@ -42,18 +42,8 @@ class Calculation:
         return self.converged.orbitals.detach().T @ functions @ self.converged.orbitals
 
     def coupling_seeds(self, pairs: Sequence[tuple[int, int]], translating: bool, times_gap: bool) -> Tensor:
-        """Scalars whose gradients are ⟨I|∂J⟩ = x_I·∂A x_J/(λ_J − λ_I) + the orbitals' part, or gap × that."""
-        bra, ket = (list(side) for side in zip(*pairs, strict=True))
-        manifold, orbitals = self.manifold, self.orbital_overlap(translating)
-        amplitudes, doubles = manifold.amplitudes.detach(), details_of(manifold).doubles
-        rest = self.settings.occupation.space.overlap(amplitudes, amplitudes, orbitals)[bra, ket]
-        levels, mixing = manifold.hamiltonian.detach().diagonal(), manifold.hamiltonian[bra, ket]
-        gaps = levels[ket] - levels[bra]
-        if doubles is None:
-            return mixing + gaps * rest if times_gap else mixing / gaps + rest
-        # The coupling diverges where the roots cross, so the corrected gap cannot cancel it.
-        seeds = mixing / gaps + rest + doubles.correction(pairs, orbitals)
-        return seeds * (manifold.energies[ket] - manifold.energies[bra]).detach() if times_gap else seeds
+        space = self.settings.occupation.space
+        return coupling_seeds(space, self.manifold, pairs, self.orbital_overlap(translating), times_gap)
 
     def population_shares(self) -> Tensor:
         """Each atom's share (natom,) of the reference's Mulliken population."""

@@ -48,7 +48,9 @@ class States(Results):
         manifold, details = calculation.manifold, details_of(calculation.manifold)
         self._calculation, self._inputs = calculation, (*inputs, *calculation.other_leaves)
         self._variables = (*calculation.leaves, *calculation.other_leaves)
-        self._wavefunctions, self._corrected = record(calculation.wavefunctions), details.doubles is not None
+        self._wavefunctions = record(calculation.wavefunctions)
+        self._multistate = details.doubles is not None and details.doubles.mixes
+        self._corrected = details.doubles is not None and not self._multistate
         self._levels = record(lambda: manifold.hamiltonian.diagonal().tolist())
         self._energies = Traced(manifold.energies, self._variables)
         self.energies = self._energies.value(self._inputs)
@@ -64,6 +66,14 @@ class States(Results):
         earlier, own = previous.history[0], self._wavefunctions
         later = self._calculation.converged.solution.orthonormal, own.amplitudes
         return to_host(previous.signs)[:, None] * carried_overlap(own.space, earlier[1:3], later)
+
+    def _overlap_with_doubles(self, other: Results) -> Tensor:
+        if not (isinstance(other, States) and self._multistate and other._multistate):
+            return super()._overlap_with_doubles(other)
+        bra, ket = (details_of(own._calculation.manifold).doubles for own in (self, other))
+        assert bra is not None
+        overlap = bra.overlap(ket, self._wavefunctions.orbital_overlap(other._wavefunctions))
+        return overlap * torch.outer(self._signs, other._signs)
 
     def __repr__(self) -> str:
         energies = ", ".join(f"{energy:.8f}" for energy in record(self._energies.outputs.tolist))
@@ -166,7 +176,7 @@ class States(Results):
             raise UnsupportedError("these states have no doubles: doubles_couplings() needs a DoubleHybrid")
         count = len(calculation.manifold.amplitudes)
         terms = self._signs.new_zeros(3, 0, 0, self._wavefunctions.mol.natom, 3)
-        calculation.converged.plan.spare(count**2, count * (count - 1) // 2)
+        calculation.converged.plan.spare(3 * count**2)
         if count:
             seeds = record(
                 lambda: Traced(doubles.terms(calculation.orbital_overlap(False)), self._variables, 0)

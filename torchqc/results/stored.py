@@ -36,7 +36,7 @@ def save(
         "basis": as_values(basis_of(mol)), "basis_name": mol.basis if isinstance(mol.basis, str) else None,
         "charge": mol.charge, "configurations": kind, "spin": own.space.spin, "occupied": own.space.occupied,
         "origins": states.origins, "iterations": states.iterations, "levels": states._levels,
-        "corrected": states._corrected,
+        "corrected": states._corrected, "multistate": states._multistate,
     }  # fmt: skip
     tensors = more | {
         "positions": own.positions, "masses": mol.masses, "energies": states.energies, "signs": states._signs,
@@ -87,6 +87,7 @@ class StoredStates(Results):
         self.energies, self._signs, self._etf = arrays["energies"], arrays["signs"], header["etf"]
         self.origins, self.iterations = tuple(header["origins"]), Iterations(*header["iterations"])
         self._levels, self._corrected = header["levels"], header["corrected"]
+        self._multistate = header.get("multistate", False)
 
     def __repr__(self) -> str:
         return f"StoredStates(energies=[{', '.join(f'{energy:.8f}' for energy in self.energies)}])"

@@ -33,10 +33,10 @@ class Wavefunctions:
 
     def overlap(self, other: "Wavefunctions") -> Tensor:
         """⟨Ψ_I|Ψ_J of the other⟩."""
-        functions = ket_overlap(self.mol, self.positions, other.positions)
-        return self.space.overlap(
-            self.amplitudes, other.amplitudes, self.orbitals.T @ functions @ other.orbitals
-        )
+        return self.space.overlap(self.amplitudes, other.amplitudes, self.orbital_overlap(other))
+
+    def orbital_overlap(self, other: "Wavefunctions") -> Tensor:
+        return self.orbitals.T @ ket_overlap(self.mol, self.positions, other.positions) @ other.orbitals
 
     def densities(self) -> Tensor:
         """Unrelaxed one-electron (transition) densities (S, S, p, q) in the reference's orbitals."""

@@ -82,11 +82,13 @@ def lowest_roots(
 
 
 def _start(diagonal: Tensor, wanted: int, guess: Tensor | None, count: int) -> Tensor:
-    if guess is not None and torch.linalg.matrix_rank(guess[:, 0], rtol=1e-3) >= count:
+    known = 0 if guess is None else int(torch.linalg.matrix_rank(guess[:, 0], rtol=1e-3))
+    if guess is not None and known >= count:
         return guess
     lowest = diagonal[0].argsort(stable=True)[:wanted]
     units = torch.nn.functional.one_hot(lowest, diagonal.shape[1]).to(diagonal)
-    return units[:, None].expand(-1, len(diagonal), -1)
+    units = units[:, None].expand(-1, len(diagonal), -1)
+    return units if guess is None or known < len(guess) else torch.cat([guess, units])
 
 
 def _refine(
