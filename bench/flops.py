@@ -15,9 +15,11 @@ import torchqc
 from bench import geometries
 from bench.measure import Figures
 from torchqc.backends.cpu.factor import TiledFactor
-from torchqc.doubles.second_order import SecondOrder
+from torchqc.integrals.two_electron import TwoElectron
+from torchqc.nodes import doubles as nodes
 
 CARBONS = (2, 3, 4, 5)
+_ENTRIES = "SecondOrder", "corrected", "gradient"
 
 
 class _Counted(np.ndarray[Any, Any]):
@@ -66,22 +68,18 @@ def _in_doubles(original: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def count(carbons: int, denominators: str) -> tuple[int, int, int]:
-    """Basis functions, and the operations for the energies and for the derivatives of an alkane."""
+    """Basis functions, and the operations for the energies and for the derivatives of an alkane.
+
+    The pass over the derivative integrals, which every method has, is left out.
+    """
     atoms = geometries.alkane(carbons)
     atoms.rattle(0.03, seed=0)  # ethane's S1 and S2 are degenerate otherwise
     mol = torchqc.Molecule.from_ase(atoms, "6-31g")
     model = torchqc.DoubleHybrid(mol, "hf", nstates=3, c_ss=0, denominators=denominators)
-    entries = (
-        "__init__",
-        "energy",
-        "norm",
-        "singles_density",
-        "doubles_densities",
-        "energy_gradient",
-        "overlap_gradient",
-    )
-    counted: dict[str, Any] = {name: _in_doubles(getattr(SecondOrder, name)) for name in entries}
-    with mock.patch.multiple(SecondOrder, **counted):
+    with (
+        mock.patch.multiple(nodes, **{name: _in_doubles(getattr(nodes, name)) for name in _ENTRIES}),
+        mock.patch.object(TwoElectron, "transform_gradient", lambda *_: np.zeros((mol.natom, 3))),
+    ):
         start = _Counted.total
         states = model()
         middle = _Counted.total

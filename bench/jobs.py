@@ -136,9 +136,16 @@ def integral_errors(method: str) -> Figures:
     model = getattr(torchqc, method)(mol, grid_level=1, conv_tol=1e-7, eri=torchqc.Cholesky(1e-10)).to(DEVICE)
     exact, figures = model(), {}
     expected = exact.energies, exact.energies.diff(), *exact.derivatives()
-    sources = {"Cholesky": torchqc.Cholesky(), "float32": torchqc.Cholesky(dtype=torch.float32)}
-    for name, model.eri in (sources | {"DensityFit": torchqc.DensityFit()}).items():
-        states = model(previous=exact)
+    options: dict[str, dict[str, object]] = {
+        "Cholesky": {},
+        "float32": {"eri": torchqc.Cholesky(dtype=torch.float32)},
+        "DensityFit": {"eri": torchqc.DensityFit()},
+    }
+    if method == "DoubleHybrid":
+        for name in "Cholesky", "DensityFit":
+            options[f"{name} with a set for the doubles"] = options[name] | {"doubles_auxbasis": "auto"}
+    for name, own in options.items():
+        states = type(model)(mol, grid_level=1, conv_tol=1e-7, **own).to(DEVICE)(previous=exact)
         found = states.energies, states.energies.diff(), *states.derivatives()
         figures[name] = [float((a - b).abs().max()) for a, b in zip(found, expected, strict=True)]
     return figures

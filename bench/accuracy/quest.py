@@ -8,6 +8,7 @@ import argparse
 import csv
 import json
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,13 +17,19 @@ import numpy as np
 import torchqc
 from bench.accuracy.assignment import Description, Symmetry, assign
 from bench.accuracy.methods import REACHING_S0, in_short
+from torchqc.models.named_double_hybrids import double_hybrid
 from torchqc.support.files import write_text
 from torchqc.units import EV_PER_HARTREE
 
-SINGLES, DOUBLES = "TDA, B2PLYP's hybrid", "B2PLYP with (D)"
-METHODS = (*REACHING_S0, SINGLES, DOUBLES)
+SINGLES, MULTISTATE = "TDA, B2PLYP's hybrid", "B2PLYP, multi-state"
+# Double hybrids that share their hybrid part, by the name of each row.
+_FAMILIES = (
+    {"B2PLYP with (D)": "b2plyp"},
+    {"SOS-ωPBEPP86": "sos-wpbepp86", "SCS-ωPBEPP86": "scs-wpbepp86"},
+    {"SOS-ωB2GP-PLYP": "sos-wb2gp-plyp"},
+)
+METHODS = (*REACHING_S0, SINGLES, *_FAMILIES[0], MULTISTATE, *_FAMILIES[1], *_FAMILIES[2])
 CHARACTERS = {"npi": "nπ*", "ppi": "ππ*"}
-_HYBRID = "0.53*HF + 0.47*B88, 0.73*LYP"
 _SETTINGS: dict[str, Any] = {"eri": torchqc.DensityFit(), "grid_level": 3, "conv_tol": 1e-5}
 _MOST_STATES = 13
 
@@ -65,18 +72,22 @@ def compute(mol: torchqc.Molecule, listed: list[Row], methods: list[str]) -> lis
         causes = [cause for own in caught if (cause := in_short(str(own.message)))]
         note(method, states, assigned(states)[0], ", ".join(causes) or absent)
         del states
-    if DOUBLES not in methods:
-        return list(rows.values())
-    singles = None
-    for count in 5, 8, _MOST_STATES:
-        singles = torchqc.TDA(mol, _HYBRID, nstates=count, **_SETTINGS)(previous=singles)
-        if None not in (places := assigned(singles)[0]).values():
-            break
-    assert singles is not None
-    note(SINGLES, singles, places, absent)
-    needed = 1 + max(state or 0 for state in places.values())
-    model = torchqc.DoubleHybrid(mol, "b2plyp", nstates=needed, frozen_core=True, **_SETTINGS)
-    note(DOUBLES, model(previous=singles), places, absent)  # its states keep TDA's order
+    for family in (family for family in _FAMILIES if family.keys() & methods):
+        singles, known = None, double_hybrid(next(iter(family.values())))
+        assert known is not None
+        for count in 5, 8, _MOST_STATES:
+            singles = torchqc.TDA(mol, known.hybrid, nstates=count, **_SETTINGS)(previous=singles)
+            if None not in (places := assigned(singles)[0]).values():
+                break
+        assert singles is not None
+        corrected = partial(torchqc.DoubleHybrid, mol, frozen_core=True, **_SETTINGS)
+        needed = 1 + max(state or 0 for state in places.values())
+        for method, xc in family.items():  # their states keep TDA's order
+            note(method, corrected(xc, nstates=needed)(previous=singles), places, absent)
+        if family is _FAMILIES[0]:
+            note(SINGLES, singles, places, absent)
+            states = corrected(nstates=len(singles), multistate=True)(previous=singles)
+            note(MULTISTATE, states, assigned(states)[0], absent)
     return list(rows.values())
 
 
@@ -124,7 +135,7 @@ def plot(rows: list[Row], path: Path) -> None:
 
     right.plot(splittings("best"), names, "k|", markersize=16, markeredgewidth=2, label="best estimate")
     labels = [f"{row['molecule']} {CHARACTERS[row['character']]}" for row in rows]
-    for method, marker in zip(METHODS, "DPoxs^", strict=True):
+    for method, marker in zip(METHODS, "DPoxs^v1+*", strict=True):
         left.plot([value(row, method) - row["best"] for row in rows], labels, marker, label=method)
         right.plot(splittings(method), names, marker, label=method)
     for axes, label in (left, "error (eV)"), (right, "ππ* − nπ* (eV)"):

@@ -7,7 +7,9 @@ from helpers import AMMONIA, assert_close, molecule
 import torchqc
 from bench import geometries
 from bench.gpu.dry_run import Allocations, dry_run
+from torchqc.backends.gpu import sizes
 from torchqc.models.base import plan_of
+from torchqc.nodes import doubles
 
 SINGLE = torchqc.Cholesky(dtype=torch.float32)
 
@@ -30,6 +32,37 @@ def test_ferrocene_fits_an_8_gb_gpu_by_default(monkeypatch, kind, eri):
     mol = torchqc.Molecule.from_ase(geometries.ferrocene(), "def2-tzvp", cartesian=True)
     plan = plan_on_a_gpu(kind(mol, "wb97x", eri=eri), monkeypatch, 7600)  # a driver keeps the rest
     assert mol.nao == 472 and plan.bytes(3, 3) < 8e9 and plan.spare(3, 3) > 0
+
+
+@pytest.mark.parametrize("multistate", [False, True])
+@pytest.mark.parametrize(("eri", "limit"), [(torchqc.DensityFit(), 7.5e9), (SINGLE, 8e9)])
+def test_ferrocene_is_planned_within_8_gb_with_doubles(monkeypatch, eri, limit, multistate):
+    mol = torchqc.Molecule.from_ase(geometries.ferrocene(), "def2-tzvp", cartesian=True)
+    model = torchqc.DoubleHybrid(mol, eri=eri, multistate=multistate)
+    assert plan_on_a_gpu(model, monkeypatch, 7600).bytes(2, 1) < limit
+
+
+@pytest.mark.parametrize("denominators", ["exact", "laplace"])
+def test_the_doubles_stay_within_their_own_share_of_the_plan(monkeypatch, denominators):
+    """A small workspace, which would otherwise hide them."""
+    monkeypatch.setattr(sizes, "WORKSPACE", 2**16)
+    mol = torchqc.Molecule.from_ase(geometries.acetaldehyde(), "def2-svp")
+    model = torchqc.DoubleHybrid(
+        mol, "hf", nstates=4, multistate=True, denominators=denominators, doubles_auxbasis="auto"
+    )
+    original, growth = doubles.gradient, []
+
+    def watched(*arguments):
+        before = allocations.peak = allocations.alive
+        found = original(*arguments)
+        growth.append(allocations.peak - before)
+        return found
+
+    monkeypatch.setattr(doubles, "gradient", watched)
+    with dry_run() as allocations:
+        planned = 8 * plan_of(model)._second_order()
+        model().couplings(pairs=[(1, 2)])
+    assert planned / 2 < max(growth) < planned
 
 
 def test_a_job_too_large_for_the_gpu_is_refused(water, monkeypatch):

@@ -55,6 +55,7 @@ def test_a_bad_limit_is_named(water, value):
         (torchqc.TDDFT, "pbe0", {"grid_level": 1, "spin": "triplet", "eri": torchqc.DensityFit()}),
         (torchqc.MRSF, "bhandhlyp", {"grid_level": 3}),
         (torchqc.DoubleHybrid, "hf", {}),
+        (torchqc.DoubleHybrid, "hf", {"multistate": True, "nstates": 4, "denominators": "laplace"}),
     ],
 )
 def test_a_job_fits_the_size_it_names_and_gives_the_same_results(kind, xc, options):
@@ -89,7 +90,7 @@ def test_seeds_are_batched_to_fit(monkeypatch):
     assert_close(found.couplings, expected.couplings, 1e-11)
 
 
-@pytest.mark.parametrize(("kind", "nstates"), [(torchqc.TDA, 7), (torchqc.DoubleHybrid, 3)])
+@pytest.mark.parametrize(("kind", "nstates"), [(torchqc.TDA, 7), (torchqc.DoubleHybrid, 5)])
 def test_too_many_derivatives_at_once_are_refused_and_the_states_still_work(kind, nstates):
     model = kind(molecule(AMMONIA, "cc-pvtz"), "hf", nstates=nstates)
     model.max_memory = needed(model)

@@ -14,7 +14,7 @@ from torchqc.backends.arrays import Arrays
 from torchqc.doubles.laplace import Quadrature
 from torchqc.doubles.sums import Doubles, Pass, Result, flat, rows
 
-_SLAB = 128  # vectors in one task
+SLAB = 128  # vectors in one task
 
 
 def by_laplace(
@@ -123,6 +123,6 @@ class _Point:
             return backend.xp.concatenate([holes.ravel(), particles.ravel()])
 
         size = sum(len(own) ** 2 for own in self._decays)
-        both = backend.total(slab, backend.slices(len(ket.first), _SLAB), (size,))
+        both = backend.total(slab, backend.slices(len(ket.first), SLAB), (size,))
         result.holes += kernels[0] * both[: count**2].reshape(count, count)
         result.particles += kernels[1] * both[count**2 :].reshape(kernels[1].shape[1:])

@@ -8,6 +8,8 @@ from torchqc.arrays import Array, Data, to_host
 from torchqc.backends.arrays import Arrays
 from torchqc.doubles.sums import Doubles, Pass, Result, flat
 
+SPARE_TILES = 3  # a task has at most so many beside the numerators and the amplitudes
+
 
 def tiles_of(backend: Arrays, family: Sequence[Doubles], gaps: Data, i: int, stop: int) -> Data:
     """The numerators and the amplitudes (2, family, v, stop, v), for `gaps` ε_a − ε_i (o, v)."""
@@ -25,43 +27,54 @@ def in_tiles(
     weights = job.weights * np.isin([0, 1], parts)[:, None, None]
     halved = not weights.any() and job.vectors is None  # the products alone are symmetric in i and j
     products, levels = backend.zeros(count, *result.products.shape), backend.zeros(count, job.kets, job.kets)
-    holes, particles = (
-        backend.zeros(count * bool(weights.any()), *own.shape) for own in (result.holes, result.particles)
-    )
+    edge = 2 * count**2
+    length = edge + 2 * len(virtual) ** 2
 
-    def one_orbital(i: int) -> None:
-        tiles = tiles_of(backend, job.family, gaps, i, stop := i + 1 if halved else count)
-        times = backend.adopt(np.where(halved & (np.arange(stop) < i), 2.0, 1.0)[:, None])
+    def split(densities: Data) -> tuple[Data, Data]:
+        return densities[:edge].reshape(result.holes.shape), densities[edge:].reshape(result.particles.shape)
+
+    def one_orbital(i: int) -> Data:
+        tiles, densities = (
+            tiles_of(backend, job.family, gaps, i, i + 1 if halved else count),
+            backend.zeros(length),
+        )
         for ket in range(job.kets * (job.products or job.vectors is not None)):
             for part in parts:
-                own = backend.empty(*tiles.shape[2:])
-                backend.xp.multiply(tiles[1, ket].swapaxes(0, 2 * part), times, out=own)
-                products[i, :, part, :, ket] = tiles.reshape(2, len(job.family), -1) @ own.ravel()
-                if job.vectors is not None:
-                    result.contracted[part, ket, :, i] = flat(job.vectors) @ flat(own).T
+                contract(i, ket, part, tiles)
         for member in range(len(job.family) * bool(weights.any())):
-            differentiate(i, member, *tiles)
+            differentiate(i, member, *tiles, *split(densities))
+        return densities
 
-    def differentiate(i: int, member: int, numerators: Data, amplitudes: Data) -> None:
+    def contract(i: int, ket: int, part: int, tiles: Data) -> None:
+        times = backend.adopt(np.where(halved & (np.arange(tiles.shape[3]) < i), 2.0, 1.0)[:, None])
+        own = backend.empty(*tiles.shape[2:])
+        backend.xp.multiply(tiles[1, ket].swapaxes(0, 2 * part), times, out=own)
+        products[i, :, part, :, ket] = tiles.reshape(2, len(job.family), -1) @ own.ravel()
+        if job.vectors is not None:
+            result.contracted[part, ket, :, i] = flat(job.vectors) @ flat(own).T
+
+    def differentiate(
+        i: int, member: int, numerators: Data, amplitudes: Data, holes: Data, particles: Data
+    ) -> None:
         (energy, overlap, connection), own, bar = weights, job.family[member], None
         if member < job.kets:
-            if (bra := _mixed(backend, [(connection[..., member], amplitudes)])) is not None:
-                _add_densities(bra, amplitudes[member], holes[i, 1], particles[i, 1])
-            del bra
+            if (bar := _mixed(backend, [(connection[..., member], amplitudes)])) is not None:
+                _add_densities(bar, amplitudes[member], holes[1], particles[1])
+            del bar
             bar = _mixed(backend, [(energy[..., member], numerators), (overlap[..., member], amplitudes)])
         if bar is not None:
             bar /= gaps[i, :, None, None] - own.shift + gaps
-            _add_densities(bar, amplitudes[member], holes[i, 0], particles[i, 0])
+            _add_densities(bar, amplitudes[member], holes[0], particles[0])
             levels[i, :, member] = flat(amplitudes[: job.kets]) @ bar.ravel()
         bar = _mixed(backend, [(energy[:, member], amplitudes[: job.kets])], bar)
         if bar is not None and own.bars is not None:
             backend.add_tile_gradients(own.first, own.second, own.sign, i, bar, *own.bars)
 
-    backend.each(one_orbital, range(count)[::-1])
+    holes, particles = split(backend.total(one_orbital, range(count)[::-1], (length,)))
     result.products += to_host(products.sum(0))
     result.levels += to_host(levels.sum(0))
-    result.holes += holes.sum(0)
-    result.particles += particles.sum(0)
+    result.holes += holes
+    result.particles += particles
 
 
 def _mixed(backend: Arrays, terms: Sequence[tuple[Array, Data]], total: Data | None = None) -> Data | None:
@@ -74,6 +87,7 @@ def _mixed(backend: Arrays, terms: Sequence[tuple[Array, Data]], total: Data | N
                 continue
             total = backend.zeros(*own.shape) if total is None else total
             total += own.swapaxes(0, 2 * int(part))
+            del own
     return total
 
 

@@ -15,12 +15,9 @@ _PARTIAL_SUMS = 1.25  # a workspace with what its kernels write
 
 
 class DevicePlan(Plan):
-    """The CPU's arrays, but one large task at a time, no kept half-transforms, and a workspace throughout."""
+    """The CPU's arrays, but one large task at a time, no kept half-transforms, and a workspace."""
 
     _REMEDY = "use a smaller basis, DensityFit() or a float32 factor"
-
-    def bytes(self, gradients: int = 0, couplings: int = 0) -> float:
-        return super().bytes(gradients, couplings) + 8 * _PARTIAL_SUMS * sizes.WORKSPACE
 
     def _default(self) -> tuple[str, float]:
         if self.device.type != "cuda":
@@ -44,6 +41,9 @@ class DevicePlan(Plan):
     def _builds(self) -> float:
         halves = 2 * sizes.SLAB * (ROWS + self._rank) * self.functions
         return 3 * BUILDS * self.functions**2 + halves
+
+    def _workspace(self) -> float:
+        return _PARTIAL_SUMS * sizes.WORKSPACE
 
     def _tasks(self) -> int:
         return 1

@@ -14,7 +14,9 @@ from torchqc.backends.cpu.grid import CHUNK
 from torchqc.backends.cpu.repulsion import COLUMNS
 from torchqc.backends.cpu.simd import LANES
 from torchqc.backends.factor import BUILDS, ROWS
+from torchqc.doubles import factorised
 from torchqc.doubles.denominators import laplace_pays
+from torchqc.doubles.tiles import SPARE_TILES
 from torchqc.errors import InputError
 from torchqc.grid.xc import DENSITIES
 from torchqc.integrals.cholesky import CANDIDATES
@@ -25,6 +27,7 @@ from torchqc.support import parallel
 
 MEGABYTE = 1e6
 _FEW_SEEDS = 6
+_EARLY_SEED = 10  # matrices for each seed while the doubles run, which is first in a backward pass
 _DEFAULT_SHARE = 0.8
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
@@ -91,9 +94,13 @@ class Plan:
         gradients with their coupling.
         """
         seeds = max(gradients + couplings, self.roots, _FEW_SEEDS)
-        backward = max(self._second_order(), self._derivative_pass(), self._grid_pass())
-        step = max(self._eigensolve(), backward + seeds * self.channels * SEED * self.functions**2)
-        building = max(self._factorisation(factor) for factor in self._all_factors)
+        matrices = seeds * self.channels * self.functions**2
+        backward = max(self._derivative_pass(), self._grid_pass()) + SEED * matrices
+        step = max(
+            max(self._eigensolve(), backward) + self._workspace(),
+            self._second_order() + _EARLY_SEED * matrices,
+        )
+        building = max(self._factorisation(factor) for factor in self._all_factors) + self._workspace()
         return 8 * (self._kept_factors() + max(building, self._kept_rest() + step))
 
     def spare(self, gradients: int = 0, couplings: int = 0) -> float:
@@ -180,18 +187,25 @@ class Plan:
             return 0
         (factor, occupied, virtual), excited = self._doubles_shape, self.roots - self.space.has_reference
         states = excited if self.doubles.multistate else min(excited, 2)
-        mixed, inner, tile = (
-            own * occupied for own in (factor.rank * virtual, factor.rank * occupied, virtual**2)
+        mixed, square = factor.rank * occupied * virtual, self.functions**2
+        passes = max(2 * mixed + self._doubles_pass(3), 2 * states * mixed + self._doubles_pass(states))
+        rows = self._rows() * (factor.pairs + 4 * occupied * self.functions) + 12 * factor.coefficients
+        integrals = max(mixed, rows, self._tasks() * 4 * LANES * square) + self._workspace()
+        integrals += factor.rank * (2 * occupied**2 + 3 * factor.rank)
+        return mixed + max(passes, states * mixed + integrals) + (10 + 2 * states**2) * square
+
+    def _doubles_pass(self, members: int) -> float:
+        """Tiles of each member of a family, or the metrics between them."""
+        (factor, occupied, virtual), mode = self._doubles_shape, self.doubles and self.doubles.denominators
+        singles, tiles = (
+            occupied * virtual,
+            self._tasks() * (2 * members + SPARE_TILES) * occupied * virtual**2,
         )
-        work = (self._tasks() * (2 * max(states, 3) + 4) + 3) * tile
-        mode = self.doubles.denominators
-        if mode == "laplace" or (mode == "auto" and laplace_pays(occupied * virtual, factor.rank, 1)):
-            work = max(work, mixed + ((states + 1) * (states + 2) // 2 + 6) * factor.rank**2)
-        tiles = self._rows() * (factor.pairs + 4 * occupied * self.functions) + 12 * factor.coefficients
-        integrals = (
-            2 * inner + 3 * factor.rank**2 + max(mixed, tiles, self._tasks() * 4 * LANES * self.functions**2)
-        )
-        return mixed + max(2 * max(states, 1) * mixed + work, states * mixed + integrals)
+        if mode == "exact" or (mode == "auto" and not laplace_pays(singles, factor.rank, 1)):
+            return tiles
+        slabs = 4 * min(factor.rank, self._rows() // TILE * factorised.SLAB)
+        metrics = (members + 1) * (members + 2) // 2 + 6
+        return max(tiles, max(factor.rank, slabs) * singles + metrics * factor.rank**2)
 
     def _derivative_pass(self) -> float:
         """With one seed, which may weigh every state. More share the pass if there is memory to spare."""
@@ -205,6 +219,10 @@ class Plan:
     def _builds(self) -> float:
         halves = 2 * SLAB * LANES * (ROWS + self._rank) * self.functions
         return self._tasks() * (3 * BUILDS * self.functions**2 + halves)
+
+    def _workspace(self) -> float:
+        """For a batch of integrals or of basis functions, beside all that is counted."""
+        return 0
 
     def _tasks(self) -> int:
         """How many run at once."""
