@@ -1,6 +1,7 @@
 """torchqc's jobs, each from the geometry to the last derivative."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -37,9 +38,10 @@ def tda_gradient(xc: str, nstates: int) -> Figures:
     )
 
 
-def double_hybrid_gradient() -> Figures:
+def double_hybrid_gradient(options: dict[str, Any] | None = None) -> Figures:
+    own = {"nstates": 2} | (options or {})
     return timed(
-        lambda atoms: torchqc.DoubleHybrid(molecule(atoms), nstates=2).to(DEVICE)().gradients([1]),
+        lambda atoms: torchqc.DoubleHybrid(molecule(atoms), **own).to(DEVICE)().gradients([1]),
         geometries.pyridine(),
     )
 
@@ -136,7 +138,7 @@ def integral_errors(method: str) -> Figures:
     model = getattr(torchqc, method)(mol, grid_level=1, conv_tol=1e-7, eri=torchqc.Cholesky(1e-10)).to(DEVICE)
     exact, figures = model(), {}
     expected = exact.energies, exact.energies.diff(), *exact.derivatives()
-    options: dict[str, dict[str, object]] = {
+    options: dict[str, dict[str, Any]] = {
         "Cholesky": {},
         "float32": {"eri": torchqc.Cholesky(dtype=torch.float32)},
         "DensityFit": {"eri": torchqc.DensityFit()},

@@ -78,6 +78,13 @@ def double_hybrid() -> Rows:
     other = ours("jobs.tda_gradient", "0.53*HF + 0.47*B88, 0.73*LYP", 2)["seconds"]
     figure = f"{own / other:.2f}× the time ({own:.1f} s against {other:.1f} s)"
     yield "B2PLYP S1 gradient, beside our TDA", figure, _target("at most 3×", own <= 3 * other)
+    for name, options in (
+        ("a set for the doubles", {"doubles_auxbasis": "auto"}),
+        ("three roots", {"nstates": 4}),
+        ("three roots, multi-state", {"nstates": 4, "multistate": True}),
+    ):
+        time = ours("jobs.double_hybrid_gradient", options)["seconds"]
+        yield f"the same with {name}", f"{time / other:.2f}× the time ({time:.1f} s)", ""
 
 
 def flops() -> Rows:
@@ -86,6 +93,13 @@ def flops() -> Rows:
         sizes = f"N = {found['sizes'][0]} to {found['sizes'][-1]}"
         figure = f"N^{laplace:.2f} for {sizes} (exact denominators: N^{exact:.2f})"
         yield f"operations of the Laplace doubles, {name}", figure, _target("at most N^4.3", laplace <= 4.3)
+
+
+def laplace() -> Rows:
+    for states, ratios in ours("doubles.crossover").items():
+        cells = (f"{gain:.2f}" for gain in ratios.values())
+        even = np.interp(1, list(ratios.values()), list(map(float, ratios)), right=np.nan)
+        yield f"{states} in one pass", *cells, f"{even:.0f}"
 
 
 def _size(found: Figures) -> tuple[str, ...]:
@@ -97,6 +111,7 @@ def memory() -> Rows:
     for name, limit, job in (
         ("adenine–thymine, hh-TDA", 8, ("HHTDA", 0, "adenine_thymine")),
         ("naphthalene, B2PLYP", 4, ("DoubleHybrid", 1, "naphthalene")),
+        ("adenine–thymine, B2PLYP", 7, ("DoubleHybrid", 1, "adenine_thymine")),
     ):
         found = ours("jobs.two_states", *job)
         yield name, *_size(found), _target(f"under {limit} GB", found["gigabytes"] < limit)
@@ -174,6 +189,7 @@ BENCHMARKS: dict[str, Callable[[], Rows]] = {
     "warm": warm,
     "double-hybrid": double_hybrid,
     "flops": flops,
+    "laplace": laplace,
     "growth": growth,
     "memory": memory,
     "scaling": scaling,
@@ -182,5 +198,5 @@ BENCHMARKS: dict[str, Callable[[], Rows]] = {
     "gpu": gpu,
     "mrsf": mrsf,  # last, since it ends the run where OpenQP is not installed
 }
-HOST_ONLY = {"step", "mrsf", "flops", "hot-loops", "gpu"}
+HOST_ONLY = {"step", "mrsf", "flops", "laplace", "hot-loops", "gpu"}
 UNTIMED = {"errors", "flops", "gpu"}

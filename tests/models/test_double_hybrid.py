@@ -162,6 +162,15 @@ def test_opposite_spin_laplace_jobs_never_build_a_tile(monkeypatch):
     )
 
 
+def test_an_sos_functional_keeps_only_the_ground_states_mp2_in_tiles(monkeypatch):
+    exact = model(xc="sos-wb2gp-plyp", denominators="exact")().derivatives()
+    tiled, original = [], choice.in_tiles
+    monkeypatch.setattr(choice, "in_tiles", lambda *given: tiled.extend(given[1].family) or original(*given))
+    monkeypatch.setattr(choice, "_BREAK_EVEN", 0)  # as if the molecule were large
+    torch.testing.assert_close(model(xc="sos-wb2gp-plyp")().derivatives(), exact, rtol=0, atol=1e-6)
+    assert tiled and all(own.first is own.second for own in tiled)
+
+
 def test_a_selected_gradient_moves_only_its_own_doubles(monkeypatch):
     asked, original = [], doubles.gradient
     monkeypatch.setattr(doubles, "gradient", lambda *a: asked.append(a[2].hamiltonian) or original(*a))

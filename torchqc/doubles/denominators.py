@@ -53,13 +53,17 @@ class Denominators:
             in_tiles(self.backend, job, parts, self.occupied, self.virtual, result)
         return result
 
+    def prefers_laplace(self, vectors: int, states: int) -> bool:
+        """For a pass without an exchange part, over so many states' doubles."""
+        singles = len(self.occupied) * len(self.virtual)
+        return self.mode == "laplace" or (self.mode == "auto" and laplace_pays(singles, vectors, states))
+
     def _quadrature(self, job: Pass) -> Quadrature | None:
         shifts = [own.shift for own in job.family[: job.kets]]
-        if self.mode == "exact" or self.lowest - max(shifts) < SMALL_DENOMINATOR:
+        if not self.prefers_laplace(len(job.family[0].first), job.kets):
             return None
         # If tiles are needed for an exchange part anyway, they give the direct part for nothing.
-        vectors, occupied, virtual = job.family[0].first.shape
-        if self.mode == "auto" and (job.exchange or not laplace_pays(occupied * virtual, vectors, job.kets)):
+        if (self.mode == "auto" and job.exchange) or self.lowest - max(shifts) < SMALL_DENOMINATOR:
             return None
         highest = 2 * float(self.virtual.max() - self.occupied.min())
         return minimax(self.lowest - max(shifts), highest - min(shifts), self.tolerance)
@@ -67,4 +71,4 @@ class Denominators:
 
 def laplace_pays(singles: int, vectors: int, states: int) -> bool:
     """With n singles and P vectors, tiles cost n² P for each state, and the quadrature n P² for each pair."""
-    return singles > _BREAK_EVEN * vectors * states
+    return singles > _BREAK_EVEN * vectors * (states + 1) / 2

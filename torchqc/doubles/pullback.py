@@ -86,6 +86,9 @@ class _Pullback:
         ground, indirect, _ = terms.recipe.scaling
         family = [Doubles(mixed, mixed, bars=(mixed_bar, mixed_bar))]
         weights = [self._weights.ground * terms.amplitude_weights(ground)]
+        if terms.ground_apart and weights[0].any():
+            self._evaluate(Pass(family, 1, True, weights[0][:, None, None]))
+            weights = [np.zeros(2)]
         states = np.flatnonzero(self._weights.hamiltonian.any(0) & any(indirect)).tolist()
         if states:
             singles = terms.singles[states]

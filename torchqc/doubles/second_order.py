@@ -82,25 +82,38 @@ class SecondOrder:
         self.singles = self.combined(states.T, holes.T @ operands.singles @ particles)
         self.mixed = factor.transform(self.occupied.T, self.virtual.T)
 
+    @property
+    def ground_apart(self) -> bool:
+        """Whether the ground state's exchange part would keep the indirect term from a quadrature."""
+        ground, indirect, _ = self.recipe.scaling
+        return bool(
+            ground.same and not indirect.same and self.denominators.prefers_laplace(len(self.mixed), 1)
+        )
+
     def ground_and_indirect(self) -> tuple[float, Array]:
         """The ground state's energy, and the indirect term between all states (n, n)."""
         (ground, indirect, _), singles, count = self.recipe.scaling, self.singles, len(self.singles)
-        exchange = bool(ground.same or (count and indirect.same))
-        job = Pass([Doubles(self.mixed, self.mixed)], 1, exchange, products=True)
+        integrals, apart = Doubles(self.mixed, self.mixed), self.ground_apart or not (count and any(indirect))
+        if apart:
+            result = self.denominators.evaluate(Pass([integrals], 1, bool(ground.same), products=True))
+            energy = float(result.products[0].ravel() @ self.amplitude_weights(ground))
         if not (count and any(indirect)):
-            value = self.denominators.evaluate(job).products[0].ravel() @ self.amplitude_weights(ground)
-            return float(value), np.zeros((count, count))
+            return energy, np.zeros((count, count))
         pulled = self.backend.zeros(*self.mixed.shape)  # Σ_jb t[ia, jb] B[P, j, b]
-        family = [job.family[0]._replace(bars=(pulled, pulled))]
-        weights = self.amplitude_weights(indirect)[:, None, None] / 4
-        result = self.denominators.evaluate(
-            Pass(family, 1, exchange, weights, products=True, vectors=singles)
+        exchange, weights = (
+            bool(indirect.same or (ground.same and not apart)),
+            self.amplitude_weights(indirect),
         )
+        family = [integrals._replace(bars=(pulled, pulled))]
+        job = Pass(family, 1, exchange, weights[:, None, None] / 4, products=not apart, vectors=singles)
+        result = self.denominators.evaluate(job)
+        if not apart:
+            energy = float(result.products[0].ravel() @ self.amplitude_weights(ground))
         holes, particles = self.between_vectors(pulled)
         screened = self.combined(self.screening_weights(indirect)[None], result.contracted)[0, 0]
         matrix = 2 * flat(screened) @ flat(self.potential(singles)).T
         matrix = to_host(matrix - flat(singles) @ flat(holes @ singles + singles @ particles).T)
-        return float(result.products[0].ravel() @ self.amplitude_weights(ground)), (matrix + matrix.T) / 2
+        return energy, (matrix + matrix.T) / 2
 
     def direct_and_metric(self, states: Sequence[int], metric_scales: Scales) -> tuple[Array, Array]:
         """The direct term between these states, and ⟨D_I|D_J⟩ with its own scales."""
