@@ -60,7 +60,7 @@ class DoubleHybrid(TDA):
         Option("c_ss", None, _scale, "the same-spin scale (default: the functional's)", {"type": float}),
         Option(
             "multistate", False, _switch, "let the doubles mix the excited states, which gives true cones",
-            {"action": "store_true"},
+            {"action": "store_true", "default": None},
         ),
         Option(
             "doubles_auxbasis", None, lambda _, x: x if x is None else CorrelationFit(x).auxbasis,
