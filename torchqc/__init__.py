@@ -17,6 +17,7 @@ from torchqc.results.states import States
 from torchqc.semilocal.features import Features
 from torchqc.semilocal.named import TorchFunctional
 from torchqc.terms.base import Term
+from torchqc.terms.solvent import PCM
 from torchqc.workflows.absorption.run import spectrum
 from torchqc.workflows.absorption.spectrum import Spectrum
 from torchqc.workflows.dynamics.ensemble import Ensemble
@@ -36,6 +37,7 @@ __all__ = [
     "HHTDA",
     "KS",
     "MRSF",
+    "PCM",
     "PPTDA",
     "TDA",
     "TDDFT",

@@ -95,6 +95,7 @@ def test_allocations_are_counted_while_they_live():
         (torchqc.HHTDA, geometries.pyridine, "wb97x", {"grid_level": 3}),
         (torchqc.PPTDA, geometries.pyridine, "hf", {"eri": SINGLE}),
         (torchqc.TDDFT, geometries.acetaldehyde, "pbe0", {"grid_level": 1, "eri": torchqc.DensityFit()}),
+        (torchqc.TDA, geometries.pyridine, "hf", {"solvent": "water"}),
         (torchqc.MRSF, geometries.acetaldehyde, "bhandhlyp", {"grid_level": 1}),
         (torchqc.DoubleHybrid, geometries.acetaldehyde, "b2plyp", {"grid_level": 1}),
     ],

@@ -158,19 +158,19 @@ def single_functions(basis: Basis) -> Distributions:
     return Distributions(kinds, basis.positions, places, basis.size)
 
 
-def point_charges(positions: Array, first: int) -> Distributions:
-    """A unit charge at each position from `first` on, as a Gaussian too narrow to tell from a point."""
-    count, exponent = len(positions) - first, 1e30
+def gaussian_charges(atoms: Array, sites: Array, exponents: Array | float = 1e30) -> Distributions:
+    """A unit charge at each site, by default too narrow to tell from a point. Sites count as more atoms."""
+    count, exponents = len(sites), np.broadcast_to(exponents, len(sites))
     kind = _Kind(
         momenta=(0, 0),
         recipe=_recipe(0, 0, False, True),
-        atoms=np.repeat(np.arange(first, len(positions))[:, None], 2, axis=1),
+        atoms=np.repeat(len(atoms) + np.arange(count)[:, None], 2, axis=1),
         counts=np.ones(count, dtype=np.int64),
         functions=np.zeros((count, 2), dtype=np.int64),
-        exponents=np.outer([exponent, 0], np.ones(count)),
-        weights=np.full((count, 1), (exponent / np.pi) ** 1.5 / angular_parts(0, False) ** 2),
+        exponents=np.stack([exponents, np.zeros(count)]),
+        weights=(exponents[:, None] / np.pi) ** 1.5 / angular_parts(0, False) ** 2,
     )
-    return Distributions([kind], positions, np.arange(count), count)
+    return Distributions([kind], np.vstack([atoms, sites]), np.arange(count), count)
 
 
 class _Primitives:

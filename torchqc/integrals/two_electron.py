@@ -40,6 +40,10 @@ class TwoElectron:
     def build(cls, fit: Fit, single: bool = False, spare: float = np.inf) -> Self:
         return cls(fit, fit.backend.factor(fit, single), spare)
 
+    @property
+    def size(self) -> int:
+        return self.factor.pairs.size
+
     def focused(self, orbitals: Data) -> Self:
         return type(self)(self.fit, self.factor.focused(orbitals), self.spare)
 

@@ -31,15 +31,16 @@ from torchqc.results.states import States, doubts_about
 from torchqc.spaces import SPACES, StateSpace
 from torchqc.support.checks import check_choice
 from torchqc.terms.base import Term
+from torchqc.terms.interaction import check_terms
 
 
 class Model(Surfaces):
     """The base of all methods. A subclass names its `configurations` and writes `solve`.
 
     `xc` is the name of a functional, "hf", or a module from `Features` to an energy per volume. The `options`
-    are `nstates`, `spin`, `grid_level`, `conv_tol`, `eri`, `max_memory`, `terms`, and each method's own. They
-    are attributes, and are read at each call. The model runs, and returns its results, on the GPU that it was
-    moved to, or else where the positions are.
+    are `nstates`, `spin`, `grid_level`, `conv_tol`, `eri`, `max_memory`, `solvent`, `terms`, and each
+    method's own. They are attributes, and are read at each call. The model runs, and returns its results, on
+    the GPU that it was moved to, or else where the positions are.
     """
 
     configurations: ClassVar[str] = "singles"
@@ -187,12 +188,13 @@ class Model(Surfaces):
                 f"the basis has no room for the reference's {electrons} electrons in {mol.nao} functions"
             )
         space = kind((electrons + kind.unpaired) // 2, mol.nao, options["spin"])
+        check_terms(terms := self._terms(), space)
         if self.nstates > (exist := space.size + space.has_reference):
             raise InputError(
                 f"nstates is {self.nstates}, but only {exist} {self.spin} states exist in this basis"
             )
         return Settings(
-            mol, functional, self._occupation(space), self._terms(), options["nstates"], None,
+            mol, functional, self._occupation(space), terms, options["nstates"], None,
             *(options[name] for name in ("grid_level", "conv_tol", "eri", "max_memory")),
         )  # fmt: skip
 

@@ -15,6 +15,7 @@ from torchqc.errors import InputError
 from torchqc.support.checks import check_choice, check_grid_level, check_integer, check_number
 from torchqc.support.files import as_json
 from torchqc.terms.base import Term
+from torchqc.terms.solvent import PCM, Continuum
 
 Check = Callable[[str, Any], Any]  # from the option's name and a value to the value in force
 
@@ -90,6 +91,39 @@ def _check_eri(name: str, value: Any) -> Factorization:
     return value or Cholesky()
 
 
+class _Solvent(Option):
+    def flags(self) -> dict[str, dict[str, Any]]:
+        return {
+            "solvent": {"help": "the name of a solvent, such as water, acetonitrile or THF"},
+            "epsilon": {"help": "the solvent's static dielectric constant", "type": float},
+            "optical": {"help": "its optical one, the square of the refractive index", "type": float},
+            "solvent_model": {"help": "iefpcm (default) or cpcm"},
+            "equilibrium": {"help": "set optical to epsilon", "action": "store_true", "default": None},
+        }
+
+    def from_flags(self, given: Mapping[str, Any]) -> PCM:
+        if not given.keys() & {"solvent", "epsilon"}:
+            flag = min(given.keys() & self.flags()).replace("_", "-")
+            raise InputError(f"--{flag} needs --solvent or --epsilon")
+        own = {name: given[name] for name in ("epsilon", "optical", "equilibrium") if name in given}
+        return PCM(given.get("solvent"), model=given.get("solvent_model", PCM.model), **own)
+
+    def settings(self, value: Any) -> dict[str, Any]:
+        if value is None:
+            return {"solvent": None}
+        constants = {"epsilon": value.epsilon, "optical": value.optical}
+        return {"solvent": value.name or "unnamed", **constants, "solvent_model": value.model}
+
+    def terms(self, value: Any) -> Iterable[Term]:
+        return [] if value is None else [Continuum(value)]
+
+
+def _check_solvent(name: str, value: Any) -> PCM | None:
+    if not isinstance(value, str | PCM | None):
+        raise InputError(f"solvent must be a name or a torchqc.PCM, not {value!r}")
+    return PCM(value) if isinstance(value, str) else value
+
+
 class _Terms(Option):
     def settings(self, value: Any) -> dict[str, Any]:
         modules = [module for term in value for module in term.modules()]
@@ -130,5 +164,6 @@ COMMON = (
     _Integrals(
         "eri", None, _check_eri, "the two-electron integrals: `Cholesky()` (default) or `DensityFit()`"
     ),
+    _Solvent("solvent", None, _check_solvent, "a solvent's name, or a `PCM`"),
     _Terms("terms", (), _check_terms, "further terms of the energy", None),
 )

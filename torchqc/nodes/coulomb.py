@@ -6,7 +6,7 @@ from torchqc.autodiff.geometry import Differentiable
 from torchqc.integrals.two_electron import TwoElectron
 from torchqc.nodes.self_adjoint import SelfAdjointBuild
 
-COULOMB = SelfAdjointBuild("coulomb", lambda factor, densities: factor.coulomb(densities))
+COULOMB = SelfAdjointBuild[TwoElectron]("coulomb", lambda source, densities: source.factor.coulomb(densities))
 
 
 def coulomb(density: Tensor, factor: Differentiable[TwoElectron]) -> Tensor:

@@ -3,11 +3,12 @@
 from torch import Tensor
 
 from torchqc.autodiff.geometry import Differentiable
-from torchqc.backends.factor import Factor
 from torchqc.integrals.two_electron import TwoElectron
 from torchqc.nodes.self_adjoint import SelfAdjointBuild
 
-EXCHANGE = SelfAdjointBuild("exchange", Factor.exchange)
+EXCHANGE = SelfAdjointBuild[TwoElectron](
+    "exchange", lambda source, densities: source.factor.exchange(densities)
+)
 
 
 def exchange(density: Tensor, factor: Differentiable[TwoElectron]) -> Tensor:

@@ -1,26 +1,34 @@
-"""A linear map on density matrices that is its own transpose, as J and K are."""
+"""A linear map on density matrices that is its own transpose, as J, K and a solvent's reaction field are."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Generic, Protocol, TypeVar
 
 from torch import Tensor
 
 from torchqc.arrays import Data
 from torchqc.autodiff.geometry import Differentiable, Form
 from torchqc.autodiff.node import Node, check_matrices, like
-from torchqc.backends.factor import Factor
-from torchqc.integrals.two_electron import TwoElectron
+from torchqc.backends.source import Source
 
 
-class SelfAdjointBuild:
-    """`build(factor, densities)` as a node. Its geometry term is ⟨W_L, build(W_R)⟩, of the given kind."""
+class Sized(Source, Protocol):
+    @property
+    def size(self) -> int:
+        """That of the matrices which it takes."""
 
-    def __init__(self, kind: str, build: Callable[[Factor, Data], Data]) -> None:
+
+Built = TypeVar("Built", bound=Sized)
+
+
+class SelfAdjointBuild(Generic[Built]):
+    """`build(source, densities)` as a node. Its geometry term is ⟨W_L, build(W_R)⟩, of the given kind."""
+
+    def __init__(self, kind: str, build: Callable[[Built, Data], Data]) -> None:
         self.build = build
         self.form = Form(kind, lambda factor, left, right: (left * self(right, factor)).sum())
 
-    def __call__(self, density: Tensor, factor: Differentiable[TwoElectron]) -> Tensor:
-        check_matrices(density, factor.source.factor.pairs.size)
+    def __call__(self, density: Tensor, factor: Differentiable[Built]) -> Tensor:
+        check_matrices(density, factor.source.size)
         result: Tensor = _Build.call(density, factor, self, *factor.slots(self.form, density, density))
         return result
 
@@ -28,10 +36,10 @@ class SelfAdjointBuild:
 class _Build(Node):
     @staticmethod
     def forward(
-        density: Tensor, factor: Differentiable[TwoElectron], node: SelfAdjointBuild, *slots: Tensor
+        density: Tensor, factor: Differentiable[Any], node: SelfAdjointBuild[Any], *slots: Tensor
     ) -> Tensor:
         stack = factor.source.backend.adopt(density).reshape(-1, *density.shape[-2:])
-        return like(node.build(factor.source.factor, stack).reshape(density.shape), density)
+        return like(node.build(factor.source, stack).reshape(density.shape), density)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:

@@ -93,7 +93,7 @@ class Settings:
             )
         factors = [factor_size(self.eri, mol, basis_of(mol, positions), omega) for omega in self.omegas]
         points = sum(len(atomic_grid(own, level)[1]) for own in mol.symbols for level in self.grid_levels)
-        kept = numbers_kept(self.terms, mol, self.occupation.space)
+        kept = numbers_kept(self.terms, mol, positions)
         sizes = Sizes(
             self.occupation.space, channels, self.roots, factors, points,
             channels * self.functional.variables, self.doubles and self.doubles.size(mol, positions), kept,

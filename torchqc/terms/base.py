@@ -47,7 +47,7 @@ class Term(nn.Module):
     def _check(self, space: StateSpace) -> None:
         """Raise if the term makes no sense for these states."""
 
-    def _numbers(self, mol: Molecule) -> float:
+    def _numbers(self, mol: Molecule, positions: Tensor) -> float:
         """How many float64 numbers it keeps, for the memory plan."""
         return 10 * mol.nao**2
 

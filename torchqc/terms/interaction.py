@@ -22,11 +22,13 @@ def prepared(terms: Iterable[Term], mol: Molecule, positions: Tensor) -> list[Te
     return [term._at(mol, positions) for term in terms]
 
 
-def numbers_kept(terms: Sequence[Term], mol: Molecule, space: StateSpace) -> float:
-    """For the memory plan, which is made before any work, so a term that does not suit raises here."""
+def check_terms(terms: Iterable[Term], space: StateSpace) -> None:
     for term in terms:
         term._check(space)
-    return sum(term._numbers(mol) for term in terms)
+
+
+def numbers_kept(terms: Iterable[Term], mol: Molecule, positions: Tensor) -> float:
+    return sum(term._numbers(mol, positions) for term in terms)
 
 
 class Interaction:

@@ -14,7 +14,7 @@ from torchqc.backends.gpu import sizes
 from torchqc.backends.gpu.packing import Packing
 from torchqc.backends.gpu.repulsion import DeviceRepulsion, Steps
 from torchqc.backends.gpu.tensors import upload
-from torchqc.gaussians.distributions import pair_products, point_charges
+from torchqc.gaussians.distributions import gaussian_charges, pair_products
 from torchqc.gaussians.hermite import powers
 from torchqc.pyscf_adapter.basis import Basis, angular_parts
 from torchqc.support import parallel
@@ -86,7 +86,7 @@ class DeviceOneElectron:
 
     def _potentials(self, basis: Basis, sites: Array) -> tuple[DeviceRepulsion, Packing]:
         products, pairs = pair_products(basis, self._cutoff)
-        charges = point_charges(np.vstack([basis.positions, sites]), basis.natom)
+        charges = gaussian_charges(basis.positions, sites)
         return DeviceRepulsion(self._steps, self._device, products, charges, 0.0), Packing(
             pairs, self._device
         )

@@ -1,0 +1,1 @@
+"""Drivers for a polarisable continuum, written once for any backend."""

@@ -1,0 +1,144 @@
+"""A polarisable continuum, ½ v·Q v, where v is the molecule's potential on the surface of its cavity."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchqc.autodiff.geometry import Differentiable
+from torchqc.autodiff.node import on_values
+from torchqc.continuum import cavity, reaction_field
+from torchqc.continuum.reaction_field import ReactionField
+from torchqc.errors import InputError, TorchQCWarning, UnsupportedError
+from torchqc.gaussians.distributions import pair_products
+from torchqc.hardware.choice import backend_for
+from torchqc.molecule import Molecule, basis_of
+from torchqc.nodes.reaction_field import OPTICAL, STATIC
+from torchqc.pyscf_adapter.names import squeezed
+from torchqc.pyscf_adapter.solvents import lacks_radius, named_solvent
+from torchqc.spaces import StateSpace
+from torchqc.support import parallel
+from torchqc.support.checks import check_choice, check_number
+from torchqc.terms.base import Term
+
+MODELS = "iefpcm", "cpcm"
+
+
+@dataclass(frozen=True)
+class PCM:
+    """A continuum around the molecule, by the solvent's `name` or by its dielectric constants.
+
+    The reference is solved at `epsilon`. An excitation is too fast for the solvent's nuclei, so it feels only
+    the `optical` constant, the square of the refractive index. `equilibrium` sets that to `epsilon`. A
+    constant that is given replaces the named solvent's. `model` is "iefpcm" or "cpcm".
+    """
+
+    name: str | None = None
+    _: KW_ONLY
+    epsilon: float | None = None
+    optical: float | None = None
+    model: str = "iefpcm"
+    equilibrium: bool = False
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.name, str | None):
+            raise InputError(
+                f"a solvent's name must be text, not {self.name!r}: write PCM(epsilon=…) for a number"
+            )
+        if not isinstance(self.equilibrium, bool):
+            raise InputError(f"equilibrium must be True or False, not {self.equilibrium!r}")
+        if isinstance(self.epsilon, Tensor) or isinstance(self.optical, Tensor):
+            raise UnsupportedError(
+                "derivatives by epsilon and optical are not implemented: give them as floats"
+            )
+        name, epsilon, optical = (None, None, None) if self.name is None else named_solvent(self.name)
+        if (epsilon := epsilon if self.epsilon is None else self.epsilon) is None:
+            raise InputError("PCM needs the name of a solvent, or epsilon")
+        epsilon = check_number("epsilon", epsilon, 1)
+        if self.equilibrium and self.optical not in (None, epsilon):
+            raise InputError("equilibrium sets optical to epsilon, so give only one of the two")
+        optical = epsilon if self.equilibrium else optical if self.optical is None else self.optical
+        model = squeezed(self.model).lower() if isinstance(self.model, str) else self.model
+        checked = {
+            "name": name,
+            "epsilon": epsilon,
+            "optical": None if optical is None else check_number("optical", optical, 1),
+            "model": check_choice("the solvent's model", model, MODELS),
+        }
+        for field, value in checked.items():
+            object.__setattr__(self, field, value)
+
+
+class Continuum(Term):
+    field: Differentiable[ReactionField]
+
+    def __init__(self, solvent: PCM) -> None:
+        super().__init__()
+        self.solvent = solvent
+
+    def _check(self, space: StateSpace) -> None:
+        if space.extra_electrons:
+            raise UnsupportedError(
+                "hh-TDA and pp-TDA cannot be solvated, since their reference has another charge than the "
+                "molecule: use MRSF or TDA"
+            )
+
+    def _numbers(self, mol: Molecule, positions: Tensor) -> float:
+        """The integrals, S and G with their factors, and the tiles of a pass for derivatives."""
+        basis = basis_of(mol, positions)
+        points = len(cavity.exposed_points(basis.symbols, basis.positions))
+        products, pairs = pair_products(basis, reaction_field.SCREENING)
+        tasks = max(parallel.threads(), backend_for(positions.device).coarseness)
+        tiles = tasks * (12 * reaction_field.TILE * len(pairs) + 20 * cavity.ROWS * points)
+        squares = 2 if self.solvent.model == "cpcm" else 5
+        return points * (len(pairs) + squares * points) + tiles + 6 * products.coefficient_count
+
+    def _at(self, mol: Molecule, positions: Tensor) -> Self:
+        solvent, term = self.solvent, type(self)(self.solvent)
+        if unknown := sorted(set(filter(lacks_radius, mol.symbols))):
+            message = f"Bondi's table has no radius for {', '.join(unknown)}, so the cavity takes 2 Å"
+            warnings.warn(message, TorchQCWarning, stacklevel=2)
+        dielectrics = [own for own in (solvent.epsilon, solvent.optical) if own is not None]
+
+        def build(plain: Tensor) -> ReactionField:
+            backend, basis = backend_for(plain.device), basis_of(mol, plain)
+            return ReactionField.around(backend, basis, dielectrics, solvent.model == "cpcm")
+
+        term.field = Differentiable(on_values(build, positions), positions)
+        return term
+
+    def _energy_and_potential(self, density: Tensor) -> tuple[Tensor, Tensor]:
+        reaction = STATIC(charges := _with_nuclei(density, 1.0), self.field)
+        return (charges * reaction).sum() / 2, reaction[:-1, :-1]
+
+    def _response(self, density: Tensor, changes: Tensor) -> Tensor:
+        return STATIC(_with_nuclei(changes, 0.0), self.field)[..., :-1, :-1]
+
+    def _kernel(self, density: Tensor, changes: Tensor, spin: str) -> Tensor:
+        if spin != "singlet":
+            return torch.zeros_like(changes)
+        if self.solvent.optical is None:
+            raise InputError(
+                "singlet excitations need the solvent's optical constant, the square of its refractive "
+                "index: give optical, or equilibrium=True"
+            )
+        return OPTICAL(_with_nuclei(changes, 0.0), self.field)[..., :-1, :-1]
+
+    def _inputs(self, density: Tensor) -> Sequence[Tensor | None]:
+        return self.field.slots(STATIC.form, *[_with_nuclei(density, 1.0)] * 2)
+
+    def _pullback(self, density: Tensor, energy_bar: Tensor, potential_bar: Tensor) -> Sequence[Tensor]:
+        charges = _with_nuclei(density, 1.0)
+        return charges, _with_nuclei(potential_bar, 0.0) + energy_bar * charges / 2
+
+
+def _with_nuclei(density: Tensor, share: float) -> Tensor:
+    padded = torch.nn.functional.pad(density, (0, 1, 0, 1))
+    if not share:
+        return padded
+    corner = torch.zeros(padded.shape[-2:], dtype=density.dtype, device=density.device)
+    corner[-1, -1] = share
+    return padded + corner
