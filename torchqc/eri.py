@@ -52,9 +52,8 @@ class Factorization(ABC):
         positions = mol.positions if positions is None else positions
 
         def build(plain: Tensor) -> TwoElectron:
-            logger.info(
-                "%s factor of the %s integrals", type(self).__name__, "long-range" if omega else "Coulomb"
-            )
+            kind = "Cholesky" if isinstance(self, Cholesky) else "fitted"
+            logger.info("%s factor of the %s integrals", kind, "long-range" if omega else "Coulomb")
             with parallel.serial_libraries():
                 return self._build(backend_for(plain.device), mol, basis_of(mol, plain), omega)
 
@@ -162,7 +161,8 @@ class DensityFit(Factorization):
 
     def _auxiliary(self, mol: Molecule, basis: Basis) -> Basis:
         known = (cache := _AUXILIARY.setdefault(basis_of(mol), {})).get(type(self))
-        if known is None or not (known[0] is self or (isinstance(self.auxbasis, str) and known[0] == self)):
+        by_name = isinstance(self.auxbasis, str) and not os.path.exists(self.auxbasis)  # a file may change
+        if known is None or not (known[0] is self or (by_name and known[0] == self)):
             name = self._name(mol, basis)
             try:
                 known = self, Basis.build(basis.symbols, basis.positions, name, basis.cartesian)
@@ -188,7 +188,8 @@ class CorrelationFit(DensityFit):
     _option = "doubles_auxbasis"
 
     def _name(self, mol: Molecule, basis: Basis) -> BasisName:
-        automatic = isinstance(self.auxbasis, str) and self.auxbasis.lower() == "auto"
-        return (
-            default_auxiliary(basis, mol.basis, correlation=True) if automatic else super()._name(mol, basis)
-        )
+        name = self.auxbasis.lower() if isinstance(self.auxbasis, str) else ""
+        if name == "auto":
+            return default_auxiliary(basis, mol.basis, correlation=True)
+        in_orca = name.endswith("/c") and not os.path.exists(str(self.auxbasis))
+        return name.removesuffix("/c") + "-ri" if in_orca else super()._name(mol, basis)

@@ -243,6 +243,15 @@ def test_the_command_line(tmp_path, capsys):
     np.testing.assert_allclose(report["couplings"], states.couplings(), rtol=0, atol=1e-4)
 
 
+def test_a_spin_scaled_functional_stores_no_scales_that_would_replace_its_own(tmp_path, capsys):
+    path = tmp_path / "water.xyz"
+    path.write_text("".join(f"{symbol} {x} {y} {z}\n" for symbol, (x, y, z) in zip(*WATER, strict=True)))
+    flags = "--unit bohr --method double-hybrid --xc SOS-ωPBEPP86 --basis sto-3g --grid-level 0 --nstates 2"
+    assert main(["run", str(path), *flags.split(), "--multistate", "--json"]) == 0
+    settings = json.loads(capsys.readouterr().out)["settings"]
+    assert (settings["c_os"], settings["c_ss"], settings["multistate"]) == (None, None, True)
+
+
 @pytest.mark.slow
 def test_formaldehyde_s1_drops_under_the_doubles():
     """C=O 1.2084 Å, C–H 1.0996 Å and H–C–H 116.43°: the CC3 geometry of the QUEST database.

@@ -180,8 +180,9 @@ def test_what_the_form_cannot_do_is_refused():
         model(multistate="yes")
     with pytest.raises(UnsupportedError, match="use multistate=False"):
         model()().doubles_couplings()
-    with pytest.raises(InputError, match="different scales or frozen cores"):
-        model()().overlap(model(frozen_core=1)())
+    for frozen in 1, 5:
+        with pytest.raises(InputError, match="different scales or frozen cores"):
+            model(frozen_core=frozen)().overlap(model()())
     with pytest.raises(UnsupportedError, match="no true cone with S0"):
         torchqc.find_intersection(model(), 0, 1)
     with pytest.raises(UnsupportedError, match="use multistate=True"):
@@ -207,7 +208,7 @@ def test_a_fit_for_the_doubles_alone_is_differentiated_and_close():
     torch.testing.assert_close(
         (states.gradients() * move).sum((1, 2)), (ahead - behind) / 2e-4, rtol=0, atol=1e-7
     )
-    fitted.doubles_auxbasis = "def2-svp-ri"
+    fitted.doubles_auxbasis = "def2-SVP/C"
     torch.testing.assert_close(fitted().energies, states.energies, rtol=0, atol=1e-10)
     fitted.doubles_auxbasis = "no-such-set"
     with pytest.raises(InputError, match="doubles_auxbasis: "):

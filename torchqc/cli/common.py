@@ -87,8 +87,9 @@ def check_output(options: argparse.Namespace, flags: tuple[str, ...] = ("out", "
 
 def header(options: argparse.Namespace, model: torchqc.Model) -> dict[str, Any]:
     settings = describe(model) | {"method": model_options.method_name(options)}
-    if isinstance(model, torchqc.DoubleHybrid):
-        settings["c_os"], settings["c_ss"] = second_order_scaling(model).ground
+    # A spin-scaled functional's terms differ, so no one pair would give it again.
+    if isinstance(model, torchqc.DoubleHybrid) and len(scales := set(second_order_scaling(model))) == 1:
+        settings["c_os"], settings["c_ss"] = scales.pop()
     return {
         "format_version": FORMAT_VERSION,
         "torchqc_version": torchqc.__version__,

@@ -74,7 +74,7 @@ def _small_denominators(node: DoublesNode, space: StateSpace, roots: list[float]
 def _near_roots(roots: list[float], next_gap: float | None, first: int, multistate: bool) -> Iterator[str]:
     if next_gap is not None and next_gap < NEAR_ROOTS:
         yield (
-            f"the highest TDA root is only {next_gap:.1e} hartree under the next, and second-order "
+            f"the highest TDA root is only {abs(next_gap):.1e} hartree under the next, and second-order "
             "energies jump where the two change places: raise nstates"
             + " and use multistate=True"
             * (not multistate)

@@ -34,7 +34,15 @@ class NoDoubles:
         return (0 * orbitals.sum()).repeat(3 * len(self._singles.amplitudes) ** 2)
 
     def overlap(self, other: "NoDoubles", orbitals: Tensor) -> Tensor:
+        self._check_alike(other)
         return self._space.overlap(self._singles.amplitudes, other._singles.amplitudes, orbitals).detach()
+
+    def _check_alike(self, other: "NoDoubles") -> None:
+        if self._form() != other._form():
+            raise InputError("the states have doubles with different scales or frozen cores")
+
+    def _form(self) -> object:
+        return None
 
 
 class _Sector(NoDoubles, Generic[Form]):
@@ -98,8 +106,8 @@ class MultiStateSector(_Sector[MultiState]):
         raise UnsupportedError("the one-sided terms belong to single TDA roots: use multistate=False")
 
     def overlap(self, other: NoDoubles, orbitals: Tensor) -> Tensor:
-        if not isinstance(other, MultiStateSector) or self._form() != other._form():
-            raise InputError("the states have doubles with different scales or frozen cores")
+        self._check_alike(other)
+        assert isinstance(other, MultiStateSector)
         singles = self._space.overlap(self._amplitudes(), other._amplitudes(), orbitals)
         if min(singles.shape) == self._first:  # S0's row and column are TDA's
             return singles
