@@ -32,13 +32,15 @@ class Snapshot(NamedTuple):
 class WarmStart(NamedTuple):
     """All that one geometry hands to the next. It holds no integrals. The `history` has the latest first.
 
-    `signs` are those of the latest states. If it is `cold`, it only fixes the next states' signs.
+    `signs` are those of the latest states. If it is `cold`, it only fixes the next states' signs. Where
+    the next geometry's SCF has been `solved` already, for another spin, the SCF starts from that solution.
     """
 
     history: tuple[Snapshot, ...]
     signs: Tensor
     curvature: Curvature | None = None
     cold: bool = False
+    solved: Snapshot | None = None
 
     def arrays(self) -> dict[str, Tensor]:
         """All of it, for a file. The names of the n-th earlier geometry's arrays end in .n."""
@@ -86,6 +88,9 @@ class Prediction:
             if shells.distance(density) < SELF_CONSISTENT and self._weights.abs().sum() < _LARGEST_WEIGHTS:
                 break
         correction = self._mixed([past.correction for past in self.history])
+        if start.solved is not None:
+            density = shells.densities(shells.projectors(start.solved.orbitals))[0]
+            correction = start.solved.correction
         self.guess = Guess(frame @ density @ frame, correction, start.curvature)
         self.recycler = Recycler([own for past in self.history for own in past.responses], start.curvature)
 
