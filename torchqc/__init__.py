@@ -13,6 +13,8 @@ from torchqc.models.response import TDA, TDDFT
 from torchqc.molecule import Molecule
 from torchqc.references.reference import Manifold, Reference
 from torchqc.results.batch import BatchedStates
+from torchqc.results.spin_mixed import SpinOrbitStates
+from torchqc.results.spin_orbit import spin_orbit, spin_orbit_states
 from torchqc.results.states import States
 from torchqc.semilocal.features import Features
 from torchqc.semilocal.named import TorchFunctional
@@ -55,6 +57,7 @@ __all__ = [
     "Potential",
     "Reference",
     "Spectrum",
+    "SpinOrbitStates",
     "States",
     "Term",
     "TorchFunctional",
@@ -71,4 +74,6 @@ __all__ = [
     "plot",
     "scan",
     "spectrum",
+    "spin_orbit",
+    "spin_orbit_states",
 ]

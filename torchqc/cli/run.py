@@ -1,17 +1,23 @@
 """`torchqc run`: one geometry."""
 
 import argparse
+import copy
 from pathlib import Path
 from typing import Any
+
+import torch
 
 import torchqc
 from torchqc import plot
 from torchqc.cli import common, model_options
-from torchqc.cli.tables import format_report, vector_sections
+from torchqc.cli.tables import format_report, format_spin_orbit, vector_sections
 from torchqc.errors import InputError
 from torchqc.models.base import plan_of
-from torchqc.results.base import wavefunctions_of
+from torchqc.molecule import basis_of
+from torchqc.pyscf_adapter.spin_orbit import check_core_potentials
+from torchqc.results.base import Results, wavefunctions_of
 from torchqc.results.levels import ETFS
+from torchqc.results.stored import without_integrals
 from torchqc.support.checks import check_choice, check_integer
 
 
@@ -32,6 +38,9 @@ def register(commands: Any) -> None:
         "--molden", metavar="FOLDER", help="write natural transition orbitals into this folder"
     )
     results.add_argument("--frequencies", type=int, metavar="I", help="harmonic frequencies of this state")
+    results.add_argument(
+        "--spin-orbit", action="store_true", help="spin-orbit couplings with as many states of the other spin"
+    )
     common.add_output(
         parser, "also write to this file: JSON if it ends in .json", "the spectrum, and any arrows"
     )
@@ -52,9 +61,16 @@ def _execute(options: argparse.Namespace) -> None:
     gradients = len(set(options.states or range(count * options.gradients)))
     couplings = len(set(options.pairs or [])) or options.couplings * count * (count - 1) // 2
     plan_of(model).spare(gradients, couplings)  # refused now, not after the SCF
+    others = _of_the_other_spin(model) if options.spin_orbit else None
     states = model()
     report = _report(options, model, states)
-    common.emit(options, report, format_report(report, states))
+    tables = format_report(report, states)
+    if others is not None:
+        pair = (states, others) if model.spin == "singlet" else (others, states)
+        mixed = torchqc.spin_orbit_states(*pair)
+        report["spin_orbit"] = _spin_orbit_report(mixed, count)
+        tables += format_spin_orbit(report["spin_orbit"], others, mixed)
+    common.emit(options, report, tables)
     common.save_plot(options, lambda: _figure(model, states, report))
     if options.molden is not None:
         first = 0 if model.spin == "triplet" and wavefunctions_of(states).space.excitations else 1
@@ -101,6 +117,25 @@ def _report(options: argparse.Namespace, model: torchqc.Model, states: torchqc.S
     if options.frequencies is not None:
         report |= common.frequencies(states, options.frequencies)
     return common.plain(report)
+
+
+def _of_the_other_spin(model: torchqc.Model) -> Results:
+    """They give up their integrals, so that the two calculations take no more memory than one."""
+    check_core_potentials(basis_of(model.mol))
+    if isinstance(model, torchqc.KS):
+        raise InputError("--spin-orbit needs triplets, and --method ks has none")
+    other = copy.copy(model)
+    other.spin = "triplet" if model.spin == "singlet" else "singlet"
+    return without_integrals(other())
+
+
+def _spin_orbit_report(mixed: torchqc.SpinOrbitStates, count: int) -> dict[str, Any]:
+    """For `count` states of each spin. A complex number is [real, imaginary]."""
+    elements = mixed.hamiltonian[:count, count:].unflatten(1, (3, count)).mT
+    arrays = {"elements": elements, "hamiltonian": mixed.hamiltonian, "vectors": mixed.vectors}
+    report = {name: torch.stack([value.real, value.imag], dim=-1) for name, value in arrays.items()}
+    report |= {"energies": mixed.energies, "oscillator_strengths": mixed.oscillator_strengths()}
+    return {"labels": mixed.labels, **common.plain(report)}
 
 
 def _figure(model: torchqc.Model, states: torchqc.States, report: dict[str, Any]) -> Any:

@@ -5,9 +5,11 @@ from itertools import combinations
 from math import hypot
 from typing import Any
 
-from torchqc.results.base import energy_table
+from torchqc.results.base import Results, energy_table
+from torchqc.results.spin_mixed import SpinOrbitStates
 from torchqc.results.states import States
-from torchqc.support.table import Table
+from torchqc.support.table import Table, state_labels
+from torchqc.units import WAVENUMBERS_PER_HARTREE
 
 Report = dict[str, Any]
 
@@ -20,6 +22,17 @@ def format_report(report: Report, states: States) -> str:
         *format_frequencies(report),
     ]
     return "\n\n".join(sections) + "\n"
+
+
+def format_spin_orbit(report: Report, others: Results, mixed: SpinOrbitStates) -> str:
+    """To follow `format_report`: the states of the other spin, the couplings, and the mixed states."""
+    rows = []
+    for singlet, own in zip(report["labels"], report["elements"], strict=False):
+        for triplet, parts in zip(state_labels("triplet", len(own)), own, strict=True):
+            sizes = [WAVENUMBERS_PER_HARTREE * hypot(*part) for part in parts]
+            rows.append([f"{singlet}-{triplet}", *(f"{size:.2f}" for size in (hypot(*sizes), *sizes))])
+    couplings = Table("spin-orbit couplings (1/cm)", ["pair", "norm", "|M=-1|", "|M=0|", "|M=+1|"], rows)
+    return f"\n{energy_table(others, 'states of the other spin').text()}\n\n{couplings.text()}\n\n{mixed!r}\n"
 
 
 def _settings(report: Report) -> str:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from os import PathLike
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -36,6 +36,8 @@ class Results(Levels):
     _wavefunctions: Wavefunctions
     _signs: Tensor
     _multistate: bool  # whether doubles have mixed the states
+    _description: dict[str, Any]  # of the model
+    _core: Tensor  # the one-electron Hamiltonian, with any field and point charges
 
     def _repr_html_(self) -> str:
         return energy_table(self, repr(self._wavefunctions.mol)).html()

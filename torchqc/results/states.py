@@ -49,6 +49,7 @@ class States(Results):
         self._calculation, self._inputs = calculation, (*inputs, *calculation.other_leaves)
         self._variables = (*calculation.leaves, *calculation.other_leaves)
         self._wavefunctions = record(calculation.wavefunctions)
+        self._description, self._core = calculation.description, calculation.converged.core
         self._multistate = details.doubles is not None and details.doubles.mixes
         self._corrected = details.doubles is not None and not self._multistate
         self._levels = record(lambda: manifold.hamiltonian.diagonal().tolist())
@@ -102,7 +103,7 @@ class States(Results):
         if derivatives:
             gradients, couplings = self.derivatives(etf, times_gap=True)
             arrays = {"gradients": gradients, "couplings_times_gap": couplings, "dipoles": self.dipoles()}
-        stored.save(path, self, self._calculation.description, etf, arrays)
+        stored.save(path, self, etf, arrays)
 
     @staticmethod
     def load(path: str | PathLike[str]) -> stored.StoredStates:

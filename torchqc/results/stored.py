@@ -26,27 +26,36 @@ VERSION = 1
 _FORMAT = "torchqc states"
 
 
-def save(
-    path: str | PathLike[str], states: Results, settings: dict[str, Any], etf: str, more: dict[str, Tensor]
-) -> None:
+def save(path: str | PathLike[str], states: Results, etf: str, more: dict[str, Tensor]) -> None:
+    text, tensors = _contents(states, etf)
+    arrays = {name: to_host(tensor) for name, tensor in (more | tensors).items()}
+    with replacing(path) as partial, partial.open("wb") as file:
+        np.savez(file, allow_pickle=False, header=text, **arrays)
+
+
+def without_integrals(states: Results) -> "StoredStates":
+    """As if saved without derivatives and loaded, but on their own device. It takes little memory."""
+    (text, tensors), kept = _contents(states, "none"), object.__new__(StoredStates)
+    kept._adopt(json.loads(text), {name: tensor.detach() for name, tensor in tensors.items()})
+    return kept
+
+
+def _contents(states: Results, etf: str) -> tuple[str, dict[str, Tensor]]:
     own, start = states._wavefunctions, states._warm_start().history[0]
     mol, kind = own.mol, own.space.name
     header = {
-        "format": _FORMAT, "format_version": VERSION, "settings": settings, "etf": etf,
+        "format": _FORMAT, "format_version": VERSION, "settings": states._description, "etf": etf,
         "basis": as_values(basis_of(mol)), "basis_name": mol.basis if isinstance(mol.basis, str) else None,
         "charge": mol.charge, "configurations": kind, "spin": own.space.spin, "occupied": own.space.occupied,
         "origins": states.origins, "iterations": states.iterations, "levels": states._levels,
         "corrected": states._corrected, "multistate": states._multistate,
     }  # fmt: skip
-    tensors = more | {
+    tensors = {
         "positions": own.positions, "masses": mol.masses, "energies": states.energies, "signs": states._signs,
         "orbitals": own.orbitals, "amplitudes": own.amplitudes, "core": start.core,
         "orthonormal_orbitals": start.orbitals, "correction": start.correction,
     }  # fmt: skip
-    arrays = {name: to_host(tensor) for name, tensor in tensors.items()}
-    text = json.dumps(header, default=as_json)
-    with replacing(path) as partial, partial.open("wb") as file:
-        np.savez(file, allow_pickle=False, header=text, **arrays)
+    return json.dumps(header, default=as_json), tensors
 
 
 class StoredStates(Results):
@@ -65,8 +74,8 @@ class StoredStates(Results):
                     raise InputError(
                         f"{path} has format version {header['format_version']}, which needs a newer torchqc"
                     )
-                self._arrays = {name: torch.from_numpy(file[name]) for name in file if name != "header"}
-            self._adopt(header, self._arrays)
+                arrays = {name: torch.from_numpy(file[name]) for name in file if name != "header"}
+            self._adopt(header, arrays)
         except InputError:
             raise
         except OSError as error:
@@ -75,7 +84,7 @@ class StoredStates(Results):
             raise InputError(f"{path} is damaged, or was not written by States.save") from error
 
     def _adopt(self, header: dict[str, Any], arrays: dict[str, Tensor]) -> None:
-        basis, masses = from_values(header["basis"], arrays["positions"].numpy()), arrays["masses"].numpy()
+        basis, masses = from_values(header["basis"], to_host(arrays["positions"])), to_host(arrays["masses"])
         self.mol = molecule_on(
             basis, header["basis_name"] or header["basis"]["shells"], header["charge"], masses
         )
@@ -84,6 +93,7 @@ class StoredStates(Results):
             self.mol, arrays["positions"], space, arrays["orbitals"], arrays["amplitudes"]
         )
         self.settings: dict[str, Any] = header["settings"]
+        self._arrays, self._description, self._core = arrays, header["settings"], arrays["core"]
         self.energies, self._signs, self._etf = arrays["energies"], arrays["signs"], header["etf"]
         self.origins, self.iterations = tuple(header["origins"]), Iterations(*header["iterations"])
         self._levels, self._corrected = header["levels"], header["corrected"]

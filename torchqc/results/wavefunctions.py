@@ -24,10 +24,14 @@ class Wavefunctions:
 
     def check_comparable(self, mol: Molecule, space: StateSpace, device: torch.device) -> None:
         """Raise unless states of this kind on `mol` can be overlapped with ours."""
-        if mol.charge != self.mol.charge or not basis_of(mol).same_functions(basis_of(self.mol)):
-            raise InputError(f"the states belong to different molecules or bases: {self.mol!r} and {mol!r}")
+        self.check_same_system(mol, device)
         if (type(space), space.spin) != (type(self.space), self.space.spin):
             raise InputError("the states come from different methods, or have different spins")
+
+    def check_same_system(self, mol: Molecule, device: torch.device) -> None:
+        """Raise unless `mol` has our atoms, charge and basis, and `device` is ours."""
+        if mol.charge != self.mol.charge or not basis_of(mol).same_functions(basis_of(self.mol)):
+            raise InputError(f"the states belong to different molecules or bases: {self.mol!r} and {mol!r}")
         if device != self.orbitals.device:
             raise InputError(f"the states are on different devices: {self.orbitals.device} and {device}")
 

@@ -10,6 +10,8 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from torchqc.errors import UnsupportedError
+
 
 class StateSpace(ABC):
     """Amplitudes over the orbital `block`, such as "ov", packed as vectors (m, blocks, size) for solvers.
@@ -31,6 +33,10 @@ class StateSpace(ABC):
         self.ranges = {"o": range(occupied), "v": range(occupied - self.unpaired, orbitals)}
         self.shape = tuple(len(self.ranges[space]) for space in self.block)
         self.has_reference = self.excitations and spin == "singlet"  # as state 0, which has no amplitudes
+
+    @property
+    def _sign(self) -> int:
+        return 1 if self.spin == "singlet" else -1
 
     @property
     @abstractmethod
@@ -60,6 +66,27 @@ class StateSpace(ABC):
         overlaps = self.overlap(amplitudes, amplitudes, identity.requires_grad_())
         rows = [torch.autograd.grad(entry, identity, retain_graph=True)[0] for entry in overlaps.flatten()]
         return torch.stack(rows).unflatten(0, overlaps.shape)
+
+    def spin_coupling(self, bra: Tensor, ket: Tensor, operator: Tensor) -> Tensor:
+        """⟨Ψ_I|Σ h[p, q] (p_α† q_α − p_β† q_β)|T_J⟩ for a real antisymmetric h (N, N) over the orbitals.
+
+        `bra` are amplitudes of this space, and `ket` those of its triplets. Both states have M_S = 0 if this
+        space holds singlets, and M_S = 1 if it holds triplets.
+        """
+        raise UnsupportedError(f"states made of {self.name} have no spin-orbit couplings")
+
+    def turned(self, amplitudes: Tensor, orbitals: Tensor) -> Tensor:
+        """Amplitudes over the orbitals p from those over q′, if M = ⟨p|q′⟩ only turns each shell."""
+        rows, columns = map(self.slice, self.block)
+        opened = slice(self.occupied - self.unpaired, self.occupied)
+        sign = torch.linalg.det(orbitals[opened, opened])  # the reference's own; full orbitals count twice
+        return sign * orbitals[rows, rows] @ amplitudes @ orbitals[columns, columns].T
+
+    def occupations(self, like: Tensor) -> Tensor:
+        """The reference's electrons in each orbital (N,)."""
+        return like.new_tensor(
+            [1 + (p in self.ranges["o"]) - (p in self.ranges["v"]) for p in range(self.orbitals)]
+        )
 
     def slice(self, space: str) -> slice:
         return slice(self.ranges[space].start, self.ranges[space].stop)

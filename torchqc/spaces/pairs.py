@@ -10,10 +10,6 @@ from torchqc.spaces.base import StateSpace, dots, eliminate
 
 class _Pairs(StateSpace):
     @property
-    def _sign(self) -> int:
-        return 1 if self.spin == "singlet" else -1
-
-    @property
     def size(self) -> int:
         return self.shape[0] * (self.shape[0] + self._sign) // 2
 
@@ -50,6 +46,10 @@ class HolePairs(_Pairs):
         cofactors = determinant * inverse.T
         return dots(bra, cofactors @ ket @ cofactors.T)
 
+    def spin_coupling(self, bra: Tensor, ket: Tensor, operator: Tensor) -> Tensor:
+        """Both holes count alike. With M_S = 1 they are β holes, and otherwise the first is an α hole."""
+        return 2 * self._sign * dots(bra, operator[: self.occupied, : self.occupied] @ ket)
+
     def cotangent_ranks(self, rank: int, roots: int) -> tuple[int, int]:
         return self.occupied, 1
 
@@ -62,6 +62,9 @@ class ParticlePairs(_Pairs):
     def overlap(self, bra: Tensor, ket: Tensor, orbitals: Tensor) -> Tensor:
         determinant, _, complement = eliminate(orbitals, self.occupied)
         return determinant**2 * dots(bra, complement @ ket @ complement.T)
+
+    def spin_coupling(self, bra: Tensor, ket: Tensor, operator: Tensor) -> Tensor:
+        return 2 * dots(bra, operator[self.occupied :, self.occupied :] @ ket)
 
     def cotangent_ranks(self, rank: int, roots: int) -> tuple[int, int]:
         return super().cotangent_ranks(rank, roots)[0], roots

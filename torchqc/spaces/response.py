@@ -37,5 +37,13 @@ class ResponseSingles(Singles):
         surplus = counted - torch.eye(len(forward), dtype=amplitudes.dtype, device=amplitudes.device)
         return forward + backward.mT - surplus[:, :, None, None] * core
 
+    def spin_coupling(self, bra: Tensor, ket: Tensor, operator: Tensor) -> Tensor:
+        """Y enters with hᵀ = −h, which gives X − Y from Φ, and X X − Y Y from an excited singlet.
+
+        Among triplets it is X X + Y Y, since the Y of a state with M_S = 1 undoes an excitation with −1.
+        """
+        forward, backward = (Singles.spin_coupling(self, bra[:, k], ket[:, k], operator) for k in range(2))
+        return forward - self._sign * backward
+
     def cotangent_ranks(self, rank: int, roots: int) -> tuple[int, int]:
         return super().cotangent_ranks(rank, roots)[0], roots

@@ -34,3 +34,11 @@ class Singles(StateSpace):
             one, result = orbitals.new_ones(1), torch.nn.functional.pad(result, (1, 0, 1, 0))
             result = result + torch.outer(torch.cat([one, down]), torch.cat([one, across]))
         return determinant**2 * result
+
+    def spin_coupling(self, bra: Tensor, ket: Tensor, operator: Tensor) -> Tensor:
+        """With M_S = 1 the particle has α spin and the hole β, which turns the sign of the hole's part."""
+        o = self.occupied
+        result = dots(bra, ket @ operator[o:, o:].T + self._sign * operator[:o, :o] @ ket)
+        if self.has_reference:
+            result = torch.cat([sqrt(2) * dots(operator[None, :o, o:], ket), result])
+        return result

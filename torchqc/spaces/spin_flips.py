@@ -16,10 +16,6 @@ class SpinFlips(StateSpace):
     name, block, unpaired = "spin flips", "ov", 2
 
     @property
-    def _sign(self) -> int:
-        return 1 if self.spin == "singlet" else -1
-
-    @property
     def size(self) -> int:
         return self.shape[0] * self.shape[1] - 2 + self._sign
 
@@ -56,9 +52,7 @@ class SpinFlips(StateSpace):
 
     def overlap(self, bra: Tensor, ket: Tensor, orbitals: Tensor) -> Tensor:
         """The α string lacks p and the β string has q. The mirror image joins each to the other's kind."""
-        scale = torch.full_like(bra[0], sqrt(0.5))
-        scale[-2:, :2] = 0.5
-        bra, ket, closed = bra * scale, ket * scale, self.occupied - 2
+        bra, ket, closed = _weighted(bra), _weighted(ket), self.occupied - 2
         determinant, inverse, complement = eliminate(orbitals, closed)
         # What is left of each orbital p on the two open ones, once the closed shell is eliminated.
         left, right = (
@@ -73,5 +67,40 @@ class SpinFlips(StateSpace):
         mirrored = dots(bra, left.T @ turn @ complement[:2] @ ket.mT @ right.T @ turn @ complement[:, :2].T)
         return 2 * determinant**2 * (direct + self._sign * mirrored)
 
+    def spin_coupling(self, bra: Tensor, ket: Tensor, operator: Tensor) -> Tensor:
+        """For singlets, the first order of `overlap` where the α strings have 1 + h, and the β ones 1 − h."""
+        if self.spin == "triplet":
+            return self._among_triplets(bra, ket, operator)
+        bra, ket, o, v = _weighted(bra), _weighted(ket), self.slice("o"), self.slice("v")
+        direct = operator[o, o] @ ket + ket @ operator[v, v]
+        # ⟨the string that lacks p|the string that has q⟩, and its first order.
+        joined = torch.zeros_like(ket[0])
+        joined[-2:, :2] = operator.new_tensor([[0, -1], [1, 0]])
+        change = torch.cat([(operator[o, o] @ joined)[:-2], joined[-2:] @ operator[v, v]])
+        return 2 * dots(bra, direct - change @ ket.mT @ joined - joined @ ket.mT @ change)
+
+    def _among_triplets(self, bra: Tensor, ket: Tensor, operator: Tensor) -> Tensor:
+        """With M_S = 1, X[i, m] moves a β electron of T, X[m, a] an α one, and the open block is T itself.
+
+        X[i, a] is a triplet excitation coupled to T, so its spin is half of the whole. Only T joins blocks.
+        """
+        c, o = self.occupied - 2, self.occupied
+        closed, opened, virtual = operator[:c, :c], operator[c:o, c:o], operator[o:, o:]
+        into, out_of, across = ket[:, :-2, :2], ket[:, -2:, 2:], ket[:, :-2, 2:]
+        result = dots(bra[:, :-2, :2], into @ opened - closed @ into)
+        result = result + dots(bra[:, -2:, 2:], opened @ out_of - out_of @ virtual)
+        result = result - dots(bra[:, :-2, 2:], closed @ across + across @ virtual) / 2
+        (own, reach), (other, reached) = (
+            (sqrt(2) * x[:, -2, 0], (x * operator[:o, c:]).sum((1, 2))) for x in (bra, ket)
+        )
+        return result + torch.outer(own, reached) - torch.outer(reach, other)
+
     def cotangent_ranks(self, rank: int, roots: int) -> tuple[int, int]:
         return self.orbitals, roots
+
+
+def _weighted(amplitudes: Tensor) -> Tensor:
+    """w X."""
+    scale = torch.full_like(amplitudes[0], sqrt(0.5))
+    scale[-2:, :2] = 0.5
+    return amplitudes * scale

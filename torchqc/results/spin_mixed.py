@@ -1,0 +1,60 @@
+"""The states that spin–orbit coupling makes of singlets and triplets."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchqc.autodiff.trace import record
+from torchqc.results.base import Results
+from torchqc.results.levels import labels_of
+from torchqc.support.table import Table, Tabular
+from torchqc.units import EV_PER_HARTREE, WAVENUMBERS_PER_HARTREE
+
+
+class SpinOrbitStates(Tabular):
+    """The n = S + 3 T eigenstates of a spin–orbit Hamiltonian, in atomic units and without derivatives.
+
+    `hamiltonian` (n, n) is Hermitian, with the total energies on its diagonal. Its `labels` are the singlets,
+    then all triplets with M_S = −1, then 0, then +1. `energies` (n,) rise, and `vectors` (n, n) are columns.
+    """
+
+    def __init__(
+        self, singlets: Results, triplets: Results, coupling: Tensor, final: Callable[[Tensor], Tensor]
+    ) -> None:
+        """`coupling` is H_SO, and `final` makes a value refuse to be differentiated."""
+
+        def solve(coupling: Tensor, levels: Tensor, first: Tensor, second: Tensor) -> tuple[Tensor, ...]:
+            gaps, vectors = torch.linalg.eigh(coupling + torch.diag(levels - levels.min()))
+            blocks = [torch.block_diag(first[..., k], *[second[..., k]] * 3) for k in range(3)]
+            dipoles = vectors[:, 0].conj() @ torch.stack(blocks).to(vectors) @ vectors
+            strengths = 2 / 3 * (gaps - gaps[0]) * dipoles.abs().square().sum(0)
+            return coupling + torch.diag(levels), gaps + levels.min(), vectors, strengths
+
+        levels = torch.cat([singlets.energies, triplets.energies.repeat(3)])
+        found = record(solve, coupling, levels, singlets.transition_dipoles(), triplets.transition_dipoles())
+        self.hamiltonian, self.energies, self.vectors, self._strengths = map(final, found)
+        components = [f"{label}({m})" for m in ("-1", "0", "+1") for label in labels_of(triplets)]
+        self.labels = [*labels_of(singlets), *components]
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def oscillator_strengths(self) -> Tensor:
+        """⅔ (E_n − E_0) |μ[0, n]|² (n,), from the lowest eigenstate, with unrelaxed dipoles."""
+        return self._strengths.clone()
+
+    def _table(self) -> Table:
+        energies, rows = self.energies.tolist(), []
+        columns = energies, self._strengths.tolist(), self.vectors.abs().square().T.tolist()
+        for state, (energy, strength, weights) in enumerate(zip(*columns, strict=True)):
+            shares: dict[str, float] = {}
+            for label, weight in zip(self.labels, weights, strict=True):
+                shares[label.split("(")[0]] = shares.get(label.split("(")[0], 0) + weight
+            leading = sorted(shares.items(), key=lambda own: -own[1])[:3]
+            made_of = "; ".join(f"{share:.1%} {name}" for name, share in leading if share >= 1e-3)
+            gap = energy - energies[0]
+            gaps = f"{EV_PER_HARTREE * gap:.4f}", f"{WAVENUMBERS_PER_HARTREE * gap:.2f}"
+            rows.append([str(state), f"{energy:.8f}", *gaps, f"{strength:.2e}", made_of])
+        headings = ["state", "energy (hartree)", "from 0 (eV)", "from 0 (1/cm)", "strength", "made of"]
+        return Table("states with spin-orbit coupling", headings, rows)
