@@ -7,5 +7,6 @@ and PySCF alone, so that it shares no code with the library it checks. Atomic un
 
 from oracle.driver import Derivatives, along, energies, overlap
 from oracle.job import Job
+from oracle.spin.hamiltonian import spin_orbit
 
-__all__ = ["Derivatives", "Job", "along", "energies", "overlap"]
+__all__ = ["Derivatives", "Job", "along", "energies", "overlap", "spin_orbit"]

@@ -47,8 +47,8 @@ def spin_flip_overlap(bra: Array, ket: Array, s: Array, parity: int) -> Array:
 
     `bra` and `ket` are amplitudes (S, nocc, nvir + 2), and s (N, N) is the overlap of their orbitals.
     """
-    strings, bra_coefficients = _expand(bra, parity)
-    _, ket_coefficients = _expand(ket, parity)
+    strings, bra_coefficients = string_coefficients(bra, parity)
+    _, ket_coefficients = string_coefficients(ket, parity)
     minors = np.array([[np.linalg.det(s[np.ix_(left, right)]) for right in strings] for left in strings])
     return contract("IAB,AC,BD,JCD->IJ", bra_coefficients, minors, minors, ket_coefficients)
 
@@ -85,7 +85,7 @@ def _spin_adapted_flips(shape: tuple[int, int], parity: int) -> Array:
     return np.vstack([inside.reshape(len(blocks), -1), np.eye(outside.size)[outside.ravel()]])
 
 
-def _expand(amplitudes: Array, parity: int) -> tuple[list[tuple[int, ...]], Array]:
+def string_coefficients(amplitudes: Array, parity: int) -> tuple[list[tuple[int, ...]], Array]:
     """K strings of ascending orbitals, and the states' coefficients C (S, K, K) over (α string, β string).
 
     C = c + parity cᵀ, where c holds Σ w X[p,q] q†_β p_α |reference⟩ and its transpose is the mirror image.

@@ -36,7 +36,11 @@ class States:
 
 def solve(job: Job, density_guess: Array | None = None) -> States:
     """The job's states, with signs that do not depend on the phases that the orbitals happen to get."""
-    reference = Reference(job, density_guess)
+    return solve_on(job, Reference(job, density_guess))
+
+
+def solve_on(job: Job, reference: Reference) -> States:
+    """As `solve`, on a reference that is already converged."""
     occupied, virtual = reference.occupied, reference.virtual
     if job.method in ("hh-tda", "pp-tda"):
         roots, amplitudes = pair_roots(job, reference)

@@ -1,0 +1,1 @@
+"""Spin-orbit coupling, between states written out as determinants."""
