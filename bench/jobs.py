@@ -31,10 +31,11 @@ def hh_tda(fitted: bool, geometry: str) -> Figures:
     )
 
 
-def tda_gradient(xc: str, nstates: int) -> Figures:
+def tda_gradient(xc: str, nstates: int, geometry: str = "pyridine", solvent: str | None = None) -> Figures:
+    options = {"nstates": nstates, "solvent": solvent}
     return timed(
-        lambda atoms: torchqc.TDA(molecule(atoms), xc, nstates=nstates).to(DEVICE)().gradients([1]),
-        geometries.pyridine(),
+        lambda atoms: torchqc.TDA(molecule(atoms), xc, **options).to(DEVICE)().gradients([1]),
+        getattr(geometries, geometry)(),
     )
 
 

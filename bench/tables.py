@@ -87,6 +87,13 @@ def double_hybrid() -> Rows:
         yield f"the same with {name}", f"{time / other:.2f}× the time ({time:.1f} s)", ""
 
 
+def solvent() -> Rows:
+    for name in "pyridine", "acetaldehyde":
+        gas, own = (ours("jobs.tda_gradient", "wb97x", 4, name, x)["seconds"] for x in (None, "water"))
+        figure = f"{100 * (own / gas - 1):.0f} % more time ({own:.1f} s against {gas:.1f} s)"
+        yield f"TDA's S1 gradient in water, {name}", figure, _target("under 40 %", own < 1.4 * gas)
+
+
 def flops() -> Rows:
     found = ours("flops.doubles_flops")
     for name, laplace, exact in zip(("forward", "backward"), found["laplace"], found["exact"], strict=True):
@@ -188,6 +195,7 @@ BENCHMARKS: dict[str, Callable[[], Rows]] = {
     "step": step,
     "warm": warm,
     "double-hybrid": double_hybrid,
+    "solvent": solvent,
     "flops": flops,
     "laplace": laplace,
     "growth": growth,

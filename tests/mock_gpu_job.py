@@ -48,9 +48,16 @@ def methods(device):
         (torchqc.HHTDA, (CHAIN,), "hf", {"orbitals": "fractional"}),
         (torchqc.PPTDA, (CHAIN,), "hf", {"eri": torchqc.DensityFit("sto-3g")}),
         (torchqc.DoubleHybrid, (CHAIN,), "hf", {"denominators": "laplace", "frozen_core": 1}),
+        (torchqc.TDA, (HYDROGEN, "6-31g"), "hf", {"solvent": "water"}),
     ):
         states = kind(molecule(*atoms), xc, **SETTINGS | options).to(device)()
         yield from (states.energies, *states.derivatives())
+
+
+def mixed_states(device):
+    model = torchqc.DoubleHybrid(molecule(CHAIN), "hf", multistate=True, **SETTINGS).to(device)
+    states = model()
+    yield from (states.energies, *states.derivatives(states=[1], pairs=[(1, 2)]), states.overlap(states))
 
 
 def tiles_of_doubles(device):
@@ -98,7 +105,7 @@ def mixing_devices_is_refused():
 if __name__ == "__main__":
     Kernel.run, hardware.kernel_backend = run_unwrapped, cache(DeviceBackend)
     mixing_devices_is_refused()
-    for job in every_result, methods, tiles_of_doubles, transforms, training:
+    for job in every_result, methods, mixed_states, tiles_of_doubles, transforms, training:
         os.environ["TORCHQC_BACKEND"] = "cpu"
         expected = list(job("cpu"))
         os.environ["TORCHQC_BACKEND"] = "triton"

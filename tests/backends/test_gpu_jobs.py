@@ -87,6 +87,7 @@ def test_hh_tda_needs_neither_libcint_nor_libxc(through_kernels, device, monkeyp
         (torchqc.HHTDA, "hf", {"orbitals": "fractional"}, DOUBLES | GRID),
         (torchqc.DoubleHybrid, "b2plyp", {"denominators": "laplace"}, set()),
         (torchqc.DoubleHybrid, "hf", {"denominators": "exact"}, LAPLACE | GRID),
+        (torchqc.DoubleHybrid, "hf", {"multistate": True, "doubles_auxbasis": "6-31g"}, LAPLACE | GRID),
         (torchqc.TDDFT, "tpssh", {"spin": "triplet"}, DOUBLES),
         (torchqc.PPTDA, "slater,vwn5", {"eri": torchqc.DensityFit()}, DOUBLES),
     ],
@@ -96,6 +97,14 @@ def test_every_method(through_kernels, kind, xc, options, idle):
     expected = results(model)
     assert_same(through_kernels(model), expected)
     assert through_kernels.launched == set(KERNELS) - idle
+
+
+@pytest.mark.gpu
+@pytest.mark.slow
+def test_a_solvent(through_kernels):
+    model = torchqc.TDA(molecule(HYDROGEN, "6-31g"), "hf", solvent="water", **SETTINGS)
+    expected = results(model)
+    assert_same(through_kernels(model), expected)
 
 
 @pytest.mark.gpu
@@ -113,6 +122,7 @@ def test_a_rerun_gives_the_same_bytes(through_kernels):
         (torchqc.PPTDA, "hf", {"eri": torchqc.DensityFit()}),
         (torchqc.TDDFT, "pbe0", {"eri": torchqc.Cholesky(dtype=torch.float32)}),
         (torchqc.DoubleHybrid, "b2plyp", {"denominators": "laplace"}),
+        (torchqc.DoubleHybrid, "hf", {"multistate": True, "nstates": 2, "solvent": "water"}),
     ],
 )
 def test_the_default_device_is_never_used(kind, xc, options):

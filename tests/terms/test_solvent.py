@@ -12,6 +12,7 @@ from pyscf import scf
 import torchqc
 from torchqc import PCM, InputError
 from torchqc.cli import main
+from torchqc.pyscf_adapter import solvents
 
 PEER_MODELS = {"iefpcm": "IEF-PCM", "cpcm": "C-PCM"}
 
@@ -92,7 +93,8 @@ def test_formaldehydes_lowest_band_moves_to_the_blue_in_water():
 
 def test_names_are_read_as_people_write_them():
     assert PCM("H2O") == PCM(" Water ") == PCM("water", epsilon=78.3553, model="IEF-PCM")
-    assert PCM("MeCN").name == "acetonitrile" and PCM("Ethyl acetate").name == "ethyl ethanoate"
+    assert PCM("MeCN").name == "acetonitrile" and PCM("Ethyl acetate").name == "ethylethanoate"
+    assert all(PCM(spelling).epsilon > 1.5 for spelling in solvents._spellings())
     assert PCM("water").optical == pytest.approx(1.78, abs=0.005)
     assert PCM("water", equilibrium=True).optical == 78.3553
 
@@ -131,8 +133,9 @@ def test_an_element_without_a_radius_warns():
 def test_the_flags_and_the_stored_settings(tmp_path, capsys):
     path = tmp_path / "water.xyz"
     path.write_text("".join(f"{symbol} {x} {y} {z}\n" for symbol, (x, y, z) in zip(*WATER, strict=True)))
-    common = [str(path), *"--unit bohr --method tda --xc hf --basis sto-3g".split()]
-    assert main(["run", *common, *"--solvent DMSO --solvent-model cpcm --equilibrium --json".split()]) == 0
+    flags, solvent = "--unit bohr --method tda --xc hf --basis sto-3g", "--solvent DMSO --solvent-model cpcm"
+    common = [str(path), *flags.split()]
+    assert main(["run", *common, *solvent.split(), "--equilibrium", "--json"]) == 0
     report = json.loads(capsys.readouterr().out)
     names = "solvent", "epsilon", "optical", "solvent_model"
     assert [report["settings"][name] for name in names] == ["dimethylsulfoxide", 46.826, 46.826, "cpcm"]

@@ -22,7 +22,7 @@ _USUAL = {
     "dmf": "N,N-dimethylformamide", "dimethylformamide": "N,N-dimethylformamide", "thf": "tetrahydrofuran",
     "dcm": "dichloromethane", "ch2cl2": "dichloromethane", "methylene chloride": "dichloromethane",
     "chcl3": "chloroform", "ccl4": "carbon tetrachloride", "ether": "diethylether", "et2o": "diethylether",
-    "dioxane": "1,4-dioxane", "ethyl acetate": "ethyl ethanoate", "etoac": "ethyl ethanoate",
+    "dioxane": "1,4-dioxane", "ethyl acetate": "ethylethanoate", "etoac": "ethylethanoate",
     "ethylene glycol": "1,2-ethanediol", "tfe": "2,2,2-trifluoroethanol",
 }  # fmt: skip
 
