@@ -133,7 +133,7 @@ def test_periodic_open_shell_and_foreign_objects_are_refused():
     [
         ("ks", {"xc": "no-such-functional"}, "unknown"),
         ("ks", {"xc": "wb97x-v"}, "VV10"),
-        ("ks", {"xc": "b3lyp-d3bj"}, "dispersion"),
+        ("ks", {"xc": "b3lyp-d"}, "dispersion"),
         ("ks", {"xc": "camyb3lyp"}, "erf"),
         ("ks", {"nstates": 2}, "one singlet"),
         ("ks", {"grid_level": 10}, "grid_level"),

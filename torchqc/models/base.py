@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torchqc.autodiff.held import held_tensors, other_leaves, with_tensors
 from torchqc.autodiff.trace import record
+from torchqc.dispersion.names import corrected
 from torchqc.errors import InputError, TorchQCError, TorchQCWarning
 from torchqc.memory.plan import Plan
 from torchqc.models.arguments import as_tensor, surroundings
@@ -31,16 +32,17 @@ from torchqc.results.states import States, doubts_about
 from torchqc.spaces import SPACES, StateSpace
 from torchqc.support.checks import check_choice
 from torchqc.terms.base import Term
+from torchqc.terms.dispersion import Dispersion
 from torchqc.terms.interaction import check_terms
 
 
 class Model(Surfaces):
     """The base of all methods. A subclass names its `configurations` and writes `solve`.
 
-    `xc` is the name of a functional, "hf", or a module from `Features` to an energy per volume. The `options`
-    are `nstates`, `spin`, `grid_level`, `conv_tol`, `eri`, `max_memory`, `solvent`, `terms`, and each
-    method's own. They are attributes, and are read at each call. The model runs, and returns its results, on
-    the GPU that it was moved to, or else where the positions are.
+    `xc` is the name of a functional, which may end in a dispersion correction, "hf", or a module from
+    `Features` to an energy per volume. The `options` are `nstates`, `spin`, `grid_level`, `conv_tol`, `eri`,
+    `max_memory`, `solvent`, `terms`, and each method's own. They are attributes, and are read at each call.
+    The model runs, and returns its results, on the GPU that it was moved to, or else where the positions are.
     """
 
     configurations: ClassVar[str] = "singles"
@@ -158,7 +160,11 @@ class Model(Surfaces):
 
     def _terms(self) -> list[Term]:
         options = self._options()
-        return [term for own in self._declared for term in own.terms(options[own.name])]
+        terms = [term for own in self._declared for term in own.terms(options[own.name])]
+        if isinstance(self.xc, str) and (correction := corrected(self.xc).correction):
+            correction.check(self.mol.symbols)
+            terms.append(Dispersion(correction))
+        return terms
 
     def _functional(self) -> Functional:
         if isinstance(self.xc, nn.Module):
@@ -167,7 +173,7 @@ class Model(Surfaces):
             raise InputError(
                 f"{self.xc!r} is a double hybrid, whose second-order part only DoubleHybrid computes"
             )
-        return Functional.named(self.xc)
+        return corrected(self.xc).functional()
 
     def _occupation(self, space: StateSpace) -> Occupation:
         return AddedPair(space) if space.extra_electrons > 0 else Occupation(space)

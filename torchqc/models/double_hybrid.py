@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor, nn
 
+from torchqc.dispersion.names import corrected
 from torchqc.doubles.denominators import MODES
 from torchqc.doubles.second_order import Recipe, Scales, Scaling
 from torchqc.eri import CorrelationFit
@@ -76,6 +77,11 @@ class DoubleHybrid(TDA):
 
     def _functional(self) -> Functional:
         known = double_hybrid(self.xc)
+        if known is None and isinstance(self.xc, str) and corrected(self.xc).correction:
+            raise InputError(
+                f"the dispersion correction of {self.xc!r} was fitted without a second-order part, so it "
+                "would count dispersion twice: leave it out, or use a name such as 'b2plyp-d3(bj)'"
+            )
         return super()._functional() if known is None else Functional.named(known.hybrid)
 
     def _settings(self) -> Settings:
@@ -93,7 +99,10 @@ class DoubleHybrid(TDA):
 
     def _traits(self) -> Traits:
         traits = super()._traits()
-        reason = "a double hybrid has true cones only if the doubles mix states: use multistate=True (--multistate)"
+        reason = (
+            "a double hybrid has true cones only if the doubles mix states: "
+            "use multistate=True (--multistate)"
+        )
         excited = [] if self._options()["multistate"] else range(self.nstates)
         return traits._replace(without_cone=dict.fromkeys(excited, reason) | traits.without_cone)
 

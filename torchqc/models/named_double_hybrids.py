@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from torchqc.dispersion.names import corrected
 from torchqc.doubles.second_order import Scales, Scaling
 from torchqc.pyscf_adapter.names import squeezed
 
@@ -45,5 +46,5 @@ _DOUBLE_HYBRIDS = {
 
 
 def double_hybrid(name: object) -> DoubleHybridFunctional | None:
-    """The entry for a name such as "B2GP-PLYP" or "ωB2PLYP", if there is one."""
-    return _DOUBLE_HYBRIDS.get(squeezed(name).lower()) if isinstance(name, str) else None
+    """The entry for a name such as "B2GP-PLYP", "ωB2PLYP" or "B2PLYP-D4", if there is one."""
+    return _DOUBLE_HYBRIDS.get(squeezed(corrected(name).stem).lower()) if isinstance(name, str) else None

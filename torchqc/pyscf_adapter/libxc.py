@@ -2,8 +2,8 @@
 
 import ctypes
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cache
 
 import numpy as np
@@ -17,8 +17,10 @@ from torchqc.pyscf_adapter.names import COMMON_FUNCTIONALS, in_ascii, misspellin
 _VARIABLES = {"HF": 0, "LDA": 1, "GGA": 4, "MGGA": 5}
 # libxc holds only the semilocal part of these, so the name promises more than would be computed.
 _DISPERSION = re.compile(
-    r"[-_+ ](G?D[234]?(-?BJ|ZERO|M|OP)*(\(.*\))?|3C|TS|MBD|XDM)$|B97[XM]?D\d?$|D3(BJ)?$|^APFD$"
+    r"[-_+ ](G?D[234]?(-?BJ|ZERO|M|OP)*(\(.*\))?|3C|TS|MBD|XDM)$|B97[XM]?D\d?$|^APFD$"
+    r"|D[34](BJ|ZERO)?(ATM|ABC|2B)?$"
 )
+_FITTED_WITH_DISPERSION = re.compile(r"_(D3?|3C|CF22D)$")  # libxc's own names
 _NONLOCAL = re.compile(r"[-_+ ](NL|R?VV10)$")
 _DOUBLE_HYBRID = re.compile(
     r"2(GP|K|T)?PLYP|^B2PPW91|(?<!AN)DH$|DSD|DOD|^XYG|PWPB95|(PBE|B88)PP86|^(PBE0|WB97X|WB97M)\(?2\)?$"
@@ -62,9 +64,10 @@ class Functional:
         parts = [written, *NAME.findall(written)]
         if any(_DISPERSION.search(part) for part in parts):
             raise InputError(
-                f"functional {name!r} has a dispersion correction, which torchqc does not compute"
+                f"functional {name!r} has a dispersion correction, which torchqc does not compute here: "
+                "only a model's xc takes one, as the end of one functional's name, such as 'pbe0-d3(bj)'"
             )
-        if any(_DOUBLE_HYBRID.search(squeezed(part)) for part in parts):
+        if is_double_hybrid(name):
             raise InputError(
                 f"{name!r} is a double hybrid that torchqc does not know: give DoubleHybrid its hybrid part "
                 "as an expression, with c_os and c_ss"
@@ -75,9 +78,7 @@ class Functional:
         if any(_NONLOCAL.search(part) for part in parts):
             raise nonlocal_part
         try:
-            variables = _VARIABLES[libxc.xc_type(code)]
-            omega, long_range, difference = libxc.rsh_coeff(code)
-            short_range = long_range + difference if omega else libxc.hybrid_coeff(code)
+            functional = cls.local_part(code)
         except Exception as error:  # PySCF's parser raises many kinds
             hint = misspelling(name, COMMON_FUNCTIONALS)
             if any("-" in part for part in parts[1:] if part != written):
@@ -90,10 +91,26 @@ class Functional:
             raise InputError(
                 f"functional {name!r} needs the density's Laplacian, which torchqc does not compute"
             )
-        if omega < 0:
+        if functional.omega < 0:
             raise InputError(f"functional {name!r} does not separate its exchange by erf(ωr)/r with ω > 0")
+        if any(number in _fitted_with_dispersion() for number, _ in libxc.parse_xc(code)[1]):
+            note = f"functional {name!r} is taken without the dispersion correction that it was fitted with"
+        return replace(functional, note=note)
+
+    @classmethod
+    @cache
+    def local_part(cls, code: str) -> "Functional":
+        """What libxc computes for PySCF's `code`, whatever else the functional of that name has."""
+        variables = _VARIABLES[libxc.xc_type(code)]
+        omega, long_range, difference = libxc.rsh_coeff(code)
+        short_range = long_range + difference if omega else libxc.hybrid_coeff(code)
         long_range = long_range if omega else short_range
-        return cls(code, variables, float(short_range), float(long_range), float(omega), note=note)
+        return cls(code, variables, float(short_range), float(long_range), float(omega))
+
+    @property
+    def identity(self) -> Hashable:
+        """Equal for all spellings of one sum of libxc's terms."""
+        return frozenset(libxc.parse_xc(self.code)[1]), self.short_range, self.long_range, self.omega
 
     def terms(self, known: Sequence[str]) -> list[tuple[str, float]] | None:
         """The semilocal terms by libxc's full names, with their weights, or None if any is not `known`."""
@@ -149,6 +166,17 @@ class Functional:
             )
             gradients.append((ahead - behind) / (2 * step))
         return np.stack(gradients, axis=slot)
+
+
+def is_double_hybrid(name: str) -> bool:
+    written = in_ascii(name).upper()
+    return any(_DOUBLE_HYBRID.search(squeezed(part)) for part in (written, *NAME.findall(written)))
+
+
+@cache
+def _fitted_with_dispersion() -> set[int]:
+    known = libxc.available_libxc_functionals()
+    return {int(number) for name, number in known.items() if _FITTED_WITH_DISPERSION.search(name)}
 
 
 def _check_terms(name: str, code: str) -> None:

@@ -1,0 +1,1 @@
+"""Dispersion corrections: their names, and their energies as plain functions of the positions."""
