@@ -61,6 +61,19 @@ def two_states(method: str, first: int, geometry: str, *arguments: int) -> Figur
     return figures | {"functions": own.mol.nao, "planned": planned / 1e9}
 
 
+def doubles_within_plan(geometry: str, multistate: bool) -> Figures:
+    """`two_states` for B2PLYP's S1 and S2, with the least `max_memory` that the job accepts."""
+
+    def job(atoms: Atoms) -> None:
+        model = torchqc.DoubleHybrid(molecule(atoms), multistate=multistate).to(DEVICE)
+        model.max_memory = plan_of(model).bytes() / 1e6 + 1
+        sizes.update(functions=model.mol.nao, planned=model.max_memory / 1e3)
+        model().derivatives(states=[1, 2], pairs=[(1, 2)])
+
+    sizes: Figures = {}
+    return timed(job, getattr(geometries, geometry)()) | sizes
+
+
 def coulomb_exchange(fitted: bool, path: str) -> Figures:
     """One build at the converged Hartree–Fock density. The orbitals and the matrices go into the file."""
     mol = molecule(geometries.adenine_thymine())

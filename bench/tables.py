@@ -108,13 +108,8 @@ def _size(found: Figures) -> tuple[str, ...]:
 
 
 def memory() -> Rows:
-    for name, limit, job in (
-        ("adenine–thymine, hh-TDA", 8, ("HHTDA", 0, "adenine_thymine")),
-        ("naphthalene, B2PLYP", 4, ("DoubleHybrid", 1, "naphthalene")),
-        ("adenine–thymine, B2PLYP", 7, ("DoubleHybrid", 1, "adenine_thymine")),
-    ):
-        found = ours("jobs.two_states", *job)
-        yield name, *_size(found), _target(f"under {limit} GB", found["gigabytes"] < limit)
+    found = ours("jobs.two_states", "HHTDA", 0, "adenine_thymine")
+    yield "adenine–thymine, hh-TDA", *_size(found), _target("under 8 GB", found["gigabytes"] < 8)
     found = ours("jobs.ferrocene")
     times = f"{found['factor']:.3g} s for the factor, {found['seconds']:.2g} s for J+K"
     peak = f"{found['gigabytes']:.2f} GB"
@@ -126,6 +121,16 @@ def memory() -> Rows:
         "",
         _target("under 8 GB", found["gigabytes"] < 8),
     )
+
+
+def doubles_memory() -> Rows:
+    for name, limit, *job in (
+        ("adenine–thymine, B2PLYP", 7, "adenine_thymine", False),
+        ("naphthalene, B2PLYP, multi-state", 4, "naphthalene", True),
+    ):
+        found = ours("jobs.doubles_within_plan", *job)
+        within = found["gigabytes"] < found["before"] + found["planned"] and found["planned"] < limit
+        yield name, *_size(found), _target(f"within its plan, and that under {limit} GB", within)
 
 
 def growth() -> Rows:
@@ -192,6 +197,7 @@ BENCHMARKS: dict[str, Callable[[], Rows]] = {
     "laplace": laplace,
     "growth": growth,
     "memory": memory,
+    "doubles-memory": doubles_memory,
     "scaling": scaling,
     "hot-loops": hot_loops,
     "errors": errors,

@@ -14,7 +14,7 @@ from torchqc.errors import UnsupportedError
 
 MODES = ("auto", "laplace", "exact")
 SMALL_DENOMINATOR = 0.01  # hartree
-_BREAK_EVEN = 20
+_BREAK_EVEN = 18  # as `python -m bench laplace` measures it
 
 
 @dataclass(frozen=True)

@@ -93,7 +93,7 @@ class DoubleHybrid(TDA):
 
     def _traits(self) -> Traits:
         traits = super()._traits()
-        reason = "a double hybrid has true cones only if the doubles mix states: use multistate=True (--multistate)"
+        reason = "single-state double hybrids have no true cones: use multistate=True (--multistate)"
         excited = [] if self._options()["multistate"] else range(self.nstates)
         return traits._replace(without_cone=dict.fromkeys(excited, reason) | traits.without_cone)
 
