@@ -104,7 +104,8 @@ def laplace() -> Rows:
 
 def _size(found: Figures) -> tuple[str, ...]:
     memory = f"{found['gigabytes']:.2f} GB", f"{found['before']:.2f} + {found['planned']:.2f} GB"
-    return str(found["functions"]), f"{found['seconds']:.3g} s", *memory
+    time = float(f"{found['seconds']:.3g}")
+    return str(found["functions"]), f"{time:g} s", *memory
 
 
 def memory() -> Rows:
