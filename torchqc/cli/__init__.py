@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from typing import NoReturn
 
 from torchqc import __version__
-from torchqc.cli import analyze, doctor, dynamics, kernels, label, optimize, run, scan, spectrum
+from torchqc.cli import analyze, doctor, dynamics, kernels, label, optimize, run, scan, sharc, spectrum
 from torchqc.errors import ConvergenceError, InputError, TorchQCError, TorchQCWarning
 
 
@@ -73,7 +73,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser = _Parser(prog="torchqc", description=description, allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"torchqc {__version__}")
     commands = parser.add_subparsers(title="commands", dest="command", required=True)
-    for command in run, scan, optimize, spectrum, dynamics, analyze, label, kernels, doctor:
+    for command in run, scan, optimize, spectrum, dynamics, analyze, label, sharc, kernels, doctor:
         command.register(commands)
     try:
         options = parser.parse_args(arguments)

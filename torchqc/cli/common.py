@@ -23,11 +23,14 @@ FORMAT_VERSION = 1
 _IMAGES = (".png", ".pdf", ".svg")
 
 
-def add_command(commands: Any, name: str, summary: str, execute: Callable[[argparse.Namespace], None]) -> Any:
+def add_command(
+    commands: Any, name: str, summary: str, execute: Callable[[argparse.Namespace], None], **flags: Any
+) -> Any:
+    """`flags` are for `model_options.add_flags`."""
     description = summary[0].upper() + summary[1:] + "."
     parser = commands.add_parser(name, help=summary, description=description, allow_abbrev=False)
     parser.set_defaults(execute=execute)
-    model_options.add_flags(parser)
+    model_options.add_flags(parser, **flags)
     return parser
 
 

@@ -3,6 +3,7 @@
 import argparse
 import os
 import re
+from collections.abc import Collection
 from typing import Any
 
 import torchqc
@@ -18,25 +19,34 @@ from torchqc.support.checks import check_choice
 _ELEMENT = re.compile(r"(?:^|[,;\s]+)([a-z]{1,2}|default)\s*[=:]", re.IGNORECASE)
 
 
-def add_flags(parser: argparse.ArgumentParser) -> None:
+def add_flags(
+    parser: argparse.ArgumentParser,
+    file: str = "the geometry, in any common format",
+    without: Collection[str] = (),
+) -> None:
+    """A command is `without` the flags for what its `file` always decides."""
+
+    def add(group: Any, name: str, **arguments: Any) -> None:
+        if name not in without:
+            group.add_argument(f"--{name.replace('_', '-')}", **arguments)
+
     molecule = parser.add_argument_group("molecule")
-    molecule.add_argument("file", metavar="FILE", help="the geometry, in any common format")
+    molecule.add_argument("file", metavar="FILE", help=file)
     molecule.add_argument(
         "--basis",
         action="append",
         help="a name or a file (default: def2-svp); for one element, add --basis I=def2-tzvp",
     )
     molecule.add_argument("--charge", type=int, help="of the molecule itself (default: the file's, or 0)")
-    molecule.add_argument(
-        "--masses", type=float, nargs="+", help="daltons (default: the file's, or the most common isotopes')"
-    )
+    masses = "daltons (default: the file's, or the most common isotopes')"
+    add(molecule, "masses", type=float, nargs="+", help=masses)
     molecule.add_argument("--cartesian", action="store_true", help="use Cartesian shells")
-    molecule.add_argument("--unit", help="angstrom or bohr (default: the file's, or angstrom)")
+    add(molecule, "unit", help="angstrom or bohr (default: the file's, or angstrom)")
     model = parser.add_argument_group("model")
     model.add_argument("--method", default="hh-tda", help=f"{', '.join(METHODS)} (default: hh-tda)")
     model.add_argument("--device", default="cpu", help="cpu (default), cuda or cuda:N")
     for name, arguments in _flags(*METHODS.values()).items():
-        model.add_argument(f"--{name.replace('_', '-')}", **arguments)
+        add(model, name, **arguments)
 
 
 def _flags(*kinds: type[torchqc.Model]) -> dict[str, dict[str, Any]]:

@@ -1,0 +1,45 @@
+"""`torchqc sharc`: answer SHARC's QM.in with a QM.out."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from torchqc.cli import common, model_options
+from torchqc.errors import InputError
+from torchqc.geometry import Geometry
+from torchqc.results.levels import ETFS
+from torchqc.support.checks import check_choice
+from torchqc.support.files import can_be_written, write_text
+from torchqc.workflows.sharc.exchange import answer
+from torchqc.workflows.sharc.request import read_request
+
+
+def register(commands: Any) -> None:
+    parser = common.add_command(
+        commands, "sharc", "answer a request of SHARC, the surface-hopping program", _execute,
+        file="SHARC's QM.in; the answer is written beside it, as QM.out",
+        without=("unit", "masses", "nstates", "spin"),
+    )  # fmt: skip
+    own = parser.add_argument_group("the answer")
+    own.add_argument(
+        "--etf", default="none", help="translation factors: none (default), overlap or population"
+    )
+    own.add_argument("--quiet", action="store_true", help="no progress on standard error")
+
+
+def _execute(options: argparse.Namespace) -> None:
+    source = Path(options.file)
+    target = source.parent / f"{source.stem}.out"
+    if target.resolve() == source.resolve():
+        raise InputError(f"the answer would overwrite {source}: give SHARC's QM.in")
+    if writable := can_be_written(target):
+        target.unlink(missing_ok=True)  # SHARC must never take the last step's answer for this one's
+    request, etf = read_request(source), check_choice("--etf", options.etf, ETFS)
+    if not writable:
+        raise InputError(f"cannot write {target}: it must be a file in a writable folder")
+    geometry, models = Geometry.of(request.frame, source, charge=options.charge), []
+    for spin, count in ("singlet", max(request.singlets, 1)), ("triplet", request.triplets):
+        if count:
+            stated = {"spin": spin, "nstates": count, "unit": request.frame.unit}
+            models.append(model_options.build_model(argparse.Namespace(**vars(options) | stated), [geometry]))
+    write_text(target, answer(models, request, etf))

@@ -1,0 +1,1 @@
+"""Answering SHARC, the surface-hopping program, through its files."""
