@@ -76,8 +76,9 @@ def count(carbons: int, denominators: str) -> tuple[int, int, int]:
     atoms.rattle(0.03, seed=0)  # ethane's S1 and S2 are degenerate otherwise
     mol = torchqc.Molecule.from_ase(atoms, "6-31g")
     model = torchqc.DoubleHybrid(mol, "hf", nstates=3, c_ss=0, denominators=denominators)
+    counted: dict[str, Any] = {name: _in_doubles(getattr(nodes, name)) for name in _ENTRIES}
     with (
-        mock.patch.multiple(nodes, **{name: _in_doubles(getattr(nodes, name)) for name in _ENTRIES}),
+        mock.patch.multiple(nodes, **counted),
         mock.patch.object(TwoElectron, "transform_gradient", lambda *_: np.zeros((mol.natom, 3))),
     ):
         start = _Counted.total

@@ -32,7 +32,7 @@ def hh_tda(fitted: bool, geometry: str) -> Figures:
 
 
 def tda_gradient(xc: str, nstates: int, geometry: str = "pyridine", solvent: str | None = None) -> Figures:
-    options = {"nstates": nstates, "solvent": solvent}
+    options: dict[str, Any] = {"nstates": nstates, "solvent": solvent}
     return timed(
         lambda atoms: torchqc.TDA(molecule(atoms), xc, **options).to(DEVICE)().gradients([1]),
         getattr(geometries, geometry)(),
@@ -40,7 +40,7 @@ def tda_gradient(xc: str, nstates: int, geometry: str = "pyridine", solvent: str
 
 
 def double_hybrid_gradient(options: dict[str, Any] | None = None) -> Figures:
-    own = {"nstates": 2} | (options or {})
+    own: dict[str, Any] = {"nstates": 2} | (options or {})
     return timed(
         lambda atoms: torchqc.DoubleHybrid(molecule(atoms), **own).to(DEVICE)().gradients([1]),
         geometries.pyridine(),

@@ -83,7 +83,7 @@ def compute(mol: torchqc.Molecule, listed: list[Row], methods: list[str]) -> lis
         corrected = partial(torchqc.DoubleHybrid, mol, frozen_core=True, **_SETTINGS)
         needed = 1 + max(state or 0 for state in places.values())
         for method, xc in family.items():  # their states keep TDA's order
-            note(method, corrected(xc, nstates=needed)(previous=singles), places, absent)
+            note(method, corrected(xc=xc, nstates=needed)(previous=singles), places, absent)
         if family is _FAMILIES[0]:
             note(SINGLES, singles, places, absent)
             states = corrected(nstates=len(singles), multistate=True)(previous=singles)
