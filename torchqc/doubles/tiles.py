@@ -42,7 +42,7 @@ def in_tiles(
             for part in parts:
                 contract(i, ket, part, tiles)
         for member in range(len(job.family) * bool(weights.any())):
-            differentiate(i, member, *tiles, *split(densities))
+            differentiate(i, member, tiles[0], tiles[1], *split(densities))
         return densities
 
     def contract(i: int, ket: int, part: int, tiles: Data) -> None:
