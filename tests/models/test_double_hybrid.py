@@ -179,6 +179,7 @@ def test_a_selected_gradient_moves_only_its_own_doubles(monkeypatch):
     np.testing.assert_array_equal(asked, [np.diag([0, 1])])
 
 
+@pytest.mark.filterwarnings("ignore:the TDA roots of states")
 def test_high_roots_take_exact_denominators_or_raise():
     options = {"nstates": 11, "c_ss": 0}  # up to the core excitations, which lie above many doubles
     with pytest.raises(torchqc.UnsupportedError, match=r"Laplace.*state 9 \(S9\)"):

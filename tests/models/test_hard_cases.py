@@ -66,6 +66,7 @@ def test_a_core_potential_is_in_gradients_and_couplings(method, xc):
 @pytest.mark.parametrize(
     ("name", "kind"), [("N2", torchqc.TDA), ("C2H2", torchqc.DoubleHybrid), ("HF", torchqc.HHTDA)]
 )
+@pytest.mark.filterwarnings("ignore:the TDA roots", "ignore:the highest TDA root")
 def test_degenerate_orbitals_leave_a_lone_state_its_derivatives(name, kind):
     model = kind(named(name, "sto-3g"), "hf", nstates=7, **TIGHT)
     states = model()

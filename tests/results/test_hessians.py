@@ -64,6 +64,7 @@ def test_a_whole_hessian(kind, xc):
     assert_close(model().hessian(1), expected.reshape(3, 3, 3, 3), 1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:the TDA roots of states 2 and 3")
 def test_a_double_hybrid_among_degenerate_states():
     mol = molecule((("Li", "H"), [[0, 0, 0], [0.0, 0, 3]]))
     model, vector = torchqc.DoubleHybrid(mol, "hf", nstates=4, **TIGHT), direction(mol)

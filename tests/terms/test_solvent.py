@@ -102,7 +102,9 @@ def test_names_are_read_as_people_write_them():
 @pytest.mark.parametrize(
     ("build", "cause"),
     [
-        (lambda: PCM("acetonitril"), "did you mean 'acetonitrile'"),
+        (lambda: PCM("acetonitril"), "similar names are 'acetonitrile'"),
+        (lambda: PCM("dichloroethane"), "1,2-dichloroethane"),
+        (lambda: PCM(epsilon=1.78, optical=78), "cannot exceed epsilon"),
         (lambda: PCM(""), "unknown"),
         (lambda: PCM(), "needs the name of a solvent"),
         (lambda: PCM(78.0), r"write PCM\(epsilon"),
@@ -110,7 +112,7 @@ def test_names_are_read_as_people_write_them():
         (lambda: PCM("water", model="smd"), "model"),
         (lambda: PCM("water", optical=2, equilibrium=True), "only one of the two"),
         (lambda: torchqc.TDA(molecule(), solvent=78.0), "must be a name or a torchqc.PCM"),
-        (lambda: torchqc.TDA(molecule(), "hf", solvent=PCM(epsilon=10))(), "need the solvent's optical"),
+        (lambda: torchqc.TDA(molecule(), "hf", solvent=PCM(epsilon=10)), "need the solvent's optical"),
     ],
 )
 def test_a_bad_solvent_is_named(build, cause):
@@ -158,6 +160,33 @@ def test_a_stored_run_goes_on_only_in_its_own_solvent(tmp_path, workflow):
     for other, cause in (None, "solvent='water', not None"), (PCM("water", equilibrium=True), "optical="):
         with pytest.raises(InputError, match=cause):
             run(other)
+
+
+@pytest.mark.filterwarnings("ignore:above .* eV")
+def test_folders_from_before_the_option_resume_and_another_solvents_spectrum_warns(tmp_path):
+    mol, here = (
+        torchqc.Molecule(["H", "H"], [[0, 0, 0], [0, 0, 1.38]], basis="6-31g"),
+        {"workers": 0, "progress": False},
+    )
+    model, bands, run = torchqc.TDA(mol, "hf", nstates=2), tmp_path / "bands", tmp_path / "run"
+
+    def spectrum():
+        return torchqc.spectrum(model, bands, samples=1, hessian=torchqc.KS(mol, "hf"), **here)
+
+    def forget_the_option(folder):
+        stored = json.loads((path := folder / "settings.json").read_text())
+        del (settings := stored["settings"])["solvent"]
+        if inner := settings.get("hessian"):
+            settings["hessian"] = inner.replace('"solvent": null, ', "")
+            assert settings["hessian"] != inner
+        path.write_text(json.dumps(stored))
+
+    spectrum(), forget_the_option(bands)
+    torchqc.dynamics(model, run, initial=bands, duration_fs=0.25, **here), forget_the_option(run)
+    assert len(torchqc.dynamics(model, run, initial=spectrum(), duration_fs=0.5, **here).times_fs) == 3
+    model.solvent = "water"
+    with pytest.warns(torchqc.TorchQCWarning, match="the spectrum has another solvent"):
+        torchqc.dynamics(model, tmp_path / "wet", initial=bands, duration_fs=0.25, **here)
 
 
 def test_points_that_come_and_go_leave_the_energy_smooth():

@@ -231,6 +231,7 @@ def test_the_folder_stays_small_and_refuses_what_does_not_continue_it(ask):
     [
         ("states 2 1 2", "doublets"),
         ("states 2 0 2 0 1", "a higher spin"),
+        ("GRAD 1;GRAD 2", "given twice"),
         ("states 0", "number of states"),
         ("states two", "whole numbers"),
         ("charge 0 1 2", "one charge"),

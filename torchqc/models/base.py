@@ -136,7 +136,8 @@ class Model(Surfaces):
 
     def extra_repr(self) -> str:
         xc = "" if isinstance(self.xc, nn.Module) else f"xc={self.xc!r}, "  # a module is listed by itself
-        return f"{self.mol!r}, {xc}nstates={self.nstates}, spin={self.spin!r}"
+        solvent = "" if self.solvent is None else f", solvent={self.solvent!r}"
+        return f"{self.mol!r}, {xc}nstates={self.nstates}, spin={self.spin!r}{solvent}"
 
     def _traits(self) -> Traits:
         own = self._settings().occupation
@@ -194,7 +195,7 @@ class Model(Surfaces):
                 f"the basis has no room for the reference's {electrons} electrons in {mol.nao} functions"
             )
         space = kind((electrons + kind.unpaired) // 2, mol.nao, options["spin"])
-        check_terms(terms := self._terms(), space)
+        check_terms(terms := self._terms(), space, options["nstates"])
         if self.nstates > (exist := space.size + space.has_reference):
             raise InputError(
                 f"nstates is {self.nstates}, but only {exist} {self.spin} states exist in this basis"

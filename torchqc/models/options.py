@@ -15,7 +15,7 @@ from torchqc.errors import InputError
 from torchqc.support.checks import check_choice, check_grid_level, check_integer, check_number
 from torchqc.support.files import as_json
 from torchqc.terms.base import Term
-from torchqc.terms.solvent import PCM, Continuum
+from torchqc.terms.solvent import MODELS, PCM, Continuum
 
 Check = Callable[[str, Any], Any]  # from the option's name and a value to the value in force
 
@@ -106,7 +106,7 @@ class _Solvent(Option):
             flag = min(given.keys() & self.flags()).replace("_", "-")
             raise InputError(f"--{flag} needs --solvent or --epsilon")
         own = {name: given[name] for name in ("epsilon", "optical", "equilibrium") if name in given}
-        return PCM(given.get("solvent"), model=given.get("solvent_model", PCM.model), **own)
+        return PCM(given.get("solvent"), model=given.get("solvent_model", MODELS[0]), **own)
 
     def settings(self, value: Any) -> dict[str, Any]:
         if value is None:

@@ -65,7 +65,7 @@ class Functional:
         if any(_DISPERSION.search(part) for part in parts):
             raise InputError(
                 f"functional {name!r} has a dispersion correction, which torchqc does not compute here: "
-                "only a model's xc takes one, as the end of one functional's name, such as 'pbe0-d3(bj)'"
+                "only a model's xc takes one, and only D3 or D4 at the end of a name, as in 'pbe0-d3(bj)'"
             )
         if is_double_hybrid(name):
             raise InputError(

@@ -43,9 +43,13 @@ def _spellings() -> dict[str, str]:
 
 def named_solvent(name: str) -> Solvent:
     if (known := _spellings().get(squeezed(name))) is None:
-        near = get_close_matches(squeezed(name), _spellings(), 1, 0.85)
-        hint = f" (did you mean {_spellings()[near[0]]!r}?)" if near else ""
-        raise InputError(f"solvent {name!r} is unknown{hint}: give its epsilon and optical instead")
+        near = dict.fromkeys(
+            _spellings()[own] for own in get_close_matches(squeezed(name), _spellings(), 3, 0.85)
+        )
+        hint = f" (similar names are {', '.join(map(repr, near))})" if near else ""
+        raise InputError(
+            f"solvent {name!r} is unknown{hint}: give its epsilon and optical, or leave it out for a vacuum"
+        )
     row = solvent_db[known]
     return Solvent(known, float(row[5]), float(row[0]) ** 2)
 

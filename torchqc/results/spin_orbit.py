@@ -94,7 +94,9 @@ def _check_alike(singlets: Results, triplets: Results) -> None:
     own.check_same_system(other.mol, other.orbitals.device)
     if (moved := float((own.positions - other.positions).abs().max())) > _SAME_PLACE:
         raise InputError(f"the singlets and the triplets are at geometries that differ by {moved:.1e} bohr")
-    ours, theirs = ({"terms": None, **states._description} for states in (singlets, triplets))
+    ours, theirs = (
+        {"terms": None, "solvent": None, **states._description} for states in (singlets, triplets)
+    )
     for name in (name for name in ours if name in theirs and name not in _FREE_SETTINGS):
         first, second = (json.dumps(settings[name], default=as_json) for settings in (ours, theirs))
         if first.lower() != second.lower():

@@ -44,8 +44,8 @@ class Term(nn.Module):
             raise UnsupportedError(f"{name} uses a tensor that requires a gradient, but not as its attribute")
         return term
 
-    def _check(self, space: StateSpace) -> None:
-        """Raise if the term makes no sense for these states."""
+    def _check(self, space: StateSpace, count: int) -> None:
+        """Raise if the term makes no sense for so many of these states."""
 
     def _numbers(self, mol: Molecule, positions: Tensor) -> float:
         """How many float64 numbers it keeps, for the memory plan."""

@@ -22,9 +22,9 @@ def prepared(terms: Iterable[Term], mol: Molecule, positions: Tensor) -> list[Te
     return [term._at(mol, positions) for term in terms]
 
 
-def check_terms(terms: Iterable[Term], space: StateSpace) -> None:
+def check_terms(terms: Iterable[Term], space: StateSpace, count: int) -> None:
     for term in terms:
-        term._check(space)
+        term._check(space, count)
 
 
 def numbers_kept(terms: Iterable[Term], mol: Molecule, positions: Tensor) -> float:

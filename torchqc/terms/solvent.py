@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
 from typing import Self
 
 import torch
@@ -25,9 +24,9 @@ from torchqc.support.checks import check_choice, check_number
 from torchqc.terms.base import Term
 
 MODELS = "iefpcm", "cpcm"
+_LARGEST_OPTICAL = 1.1  # times epsilon; the measured values of some nonpolar solvents are a little over it
 
 
-@dataclass(frozen=True)
 class PCM:
     """A continuum around the molecule, by the solvent's `name` or by its dielectric constants.
 
@@ -36,40 +35,55 @@ class PCM:
     constant that is given replaces the named solvent's. `model` is "iefpcm" or "cpcm".
     """
 
-    name: str | None = None
-    _: KW_ONLY
-    epsilon: float | None = None
-    optical: float | None = None
-    model: str = "iefpcm"
-    equilibrium: bool = False
+    # Not a dataclass, whose `replace` would keep one solvent's constants under another's name.
+    name: str | None
+    epsilon: float
+    optical: float | None
+    model: str
 
-    def __post_init__(self) -> None:
-        if not isinstance(self.name, str | None):
+    def __init__(
+        self, name: str | None = None, *, epsilon: float | None = None, optical: float | None = None,
+        model: str = MODELS[0], equilibrium: bool = False,
+    ) -> None:  # fmt: skip
+        if not isinstance(name, str | None):
             raise InputError(
-                f"a solvent's name must be text, not {self.name!r}: write PCM(epsilon=…) for a number"
+                f"a solvent's name must be text, not {name!r}: write PCM(epsilon=…) for a number"
             )
-        if not isinstance(self.equilibrium, bool):
-            raise InputError(f"equilibrium must be True or False, not {self.equilibrium!r}")
-        if isinstance(self.epsilon, Tensor) or isinstance(self.optical, Tensor):
+        if not isinstance(equilibrium, bool):
+            raise InputError(f"equilibrium must be True or False, not {equilibrium!r}")
+        if any(isinstance(own, Tensor) for own in (epsilon, optical)):
             raise UnsupportedError(
                 "derivatives by epsilon and optical are not implemented: give them as floats"
             )
-        name, epsilon, optical = (None, None, None) if self.name is None else named_solvent(self.name)
-        if (epsilon := epsilon if self.epsilon is None else self.epsilon) is None:
+        if equilibrium and optical is not None:
+            raise InputError("equilibrium sets optical to epsilon, so give only one of the two")
+        if name is not None:
+            name, *tabulated = named_solvent(name)
+            epsilon, optical = (
+                a if a is not None else b for a, b in zip((epsilon, optical), tabulated, strict=True)
+            )
+        if epsilon is None:
             raise InputError("PCM needs the name of a solvent, or epsilon")
         epsilon = check_number("epsilon", epsilon, 1)
-        if self.equilibrium and self.optical not in (None, epsilon):
-            raise InputError("equilibrium sets optical to epsilon, so give only one of the two")
-        optical = epsilon if self.equilibrium else optical if self.optical is None else self.optical
-        model = squeezed(self.model).lower() if isinstance(self.model, str) else self.model
-        checked = {
-            "name": name,
-            "epsilon": epsilon,
-            "optical": None if optical is None else check_number("optical", optical, 1),
-            "model": check_choice("the solvent's model", model, MODELS),
-        }
-        for field, value in checked.items():
-            object.__setattr__(self, field, value)
+        optical = epsilon if equilibrium else None if optical is None else check_number("optical", optical, 1)
+        if optical is not None and optical > _LARGEST_OPTICAL * epsilon:
+            raise InputError(f"optical is {optical:g}, but it cannot exceed epsilon, which is {epsilon:g}")
+        model = check_choice(
+            "the solvent's model", squeezed(model).lower() if isinstance(model, str) else model, MODELS
+        )
+        vars(self).update(name=name, epsilon=epsilon, optical=optical, model=model)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError("a PCM cannot be changed: make a new one")
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, PCM) and vars(self) == vars(other)
+
+    def __hash__(self) -> int:
+        return hash(tuple(vars(self).values()))
+
+    def __repr__(self) -> str:
+        return f"PCM({', '.join(f'{name}={value!r}' for name, value in vars(self).items())})"
 
 
 class Continuum(Term):
@@ -79,11 +93,16 @@ class Continuum(Term):
         super().__init__()
         self.solvent = solvent
 
-    def _check(self, space: StateSpace) -> None:
+    def _check(self, space: StateSpace, count: int) -> None:
         if space.extra_electrons:
             raise UnsupportedError(
                 "hh-TDA and pp-TDA cannot be solvated, since their reference has another charge than the "
                 "molecule: use MRSF or TDA"
+            )
+        if self.solvent.optical is None and space.has_reference and count > 1:
+            raise InputError(
+                "singlet excitations need the solvent's optical constant, the square of its refractive "
+                "index: give optical or equilibrium=True (--optical or --equilibrium)"
             )
 
     def _numbers(self, mol: Molecule, positions: Tensor) -> float:
@@ -120,11 +139,6 @@ class Continuum(Term):
     def _kernel(self, density: Tensor, changes: Tensor, spin: str) -> Tensor:
         if spin != "singlet":
             return torch.zeros_like(changes)
-        if self.solvent.optical is None:
-            raise InputError(
-                "singlet excitations need the solvent's optical constant, the square of its refractive "
-                "index: give optical, or equilibrium=True"
-            )
         return OPTICAL(_with_nuclei(changes, 0.0), self.field)[..., :-1, :-1]
 
     def _inputs(self, density: Tensor) -> Sequence[Tensor | None]:

@@ -4,7 +4,7 @@ import hashlib
 import json
 import os
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from torch import nn
@@ -77,7 +77,21 @@ class StoredSettings(dict[str, Any]):
         )  # fmt: skip
 
 
+class InnerSettings(str):
+    """A second model's settings, as the JSON text of one setting."""
+
+    settings: StoredSettings
+
+    @classmethod
+    def of(cls, model: Surfaces) -> Self:
+        own = cls(json.dumps(settings := StoredSettings(model), sort_keys=True))
+        own.settings = settings
+        return own
+
+
 def _same(name: str, stored: Any, own: Any) -> bool:
+    if isinstance(own, InnerSettings) and str(stored).startswith("{"):
+        return not own.settings.differences(json.loads(stored))
     if name == "hamiltonian" and np.shape(stored) == np.shape(own):  # another machine rounds otherwise
         return np.allclose(stored, own, rtol=1e-6, atol=1e-9)
     return bool(stored == own)

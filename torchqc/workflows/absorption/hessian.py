@@ -17,7 +17,7 @@ from torchqc.results.vibrations import doubt_vibrations, normal_modes, nuclear_m
 from torchqc.units import ELECTRON_MASSES_PER_DALTON, WAVENUMBERS_PER_HARTREE
 from torchqc.workflows.folder import digest, opened_arrays, save_arrays
 from torchqc.workflows.path import visit
-from torchqc.workflows.settings import StoredSettings
+from torchqc.workflows.settings import InnerSettings
 
 logger = logging.getLogger(__name__)
 
@@ -39,7 +39,7 @@ class GroundHessian:
         self._force = 0.0  # the largest on an atom, where that is known
         if isinstance(given, Surfaces):
             _check_geometry("the Hessian's model", given.mol.symbols, to_host(given.mol.positions), model.mol)
-            self.setting = json.dumps(StoredSettings(given), sort_keys=True)
+            self.setting = InnerSettings.of(given)
         elif given is not None:
             read, self._force = (
                 _read(Path(given), model.mol) if isinstance(given, str | PathLike) else (given, 0.0)

@@ -69,9 +69,11 @@ def spectrum(
     }  # fmt: skip
     with FORMAT.claimed(out, settings) as folder:
         wigner = Wigner(value := ground.value(folder), centre, weights, temperature)
-        FORMAT.bind(folder, settings)
+        if not (folder / "settings.json").exists():  # trajectories know it by the settings that it began with
+            FORMAT.bind(folder, settings)
         ground.store(folder, value)
-        found = _extended(stored_spectrum(folder, dict(settings)), wigner, samples, dict(settings))
+        stored = FORMAT.read(folder)
+        found = _extended(stored_spectrum(folder, stored), wigner, samples, stored)
         left = found.energies[:samples, 0].isnan().nonzero()[:, 0].tolist()
         tasks = deque((index, found.positions[index].numpy()) for index in left)
         running = distribute(

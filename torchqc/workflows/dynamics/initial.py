@@ -167,10 +167,11 @@ class _Excited(Source):
         if self.model.spin != "singlet":
             raise InputError("a spectrum excites singlets, so the model must have singlets too")
         if not isinstance(self.model, Potential):
-            own = StoredSettings(self.model)
-            if other := [
-                name for name in ("method", "xc", "basis", "orbitals") if own.get(name) != stored.get(name)
-            ]:
+            own, deciding = (
+                StoredSettings(self.model),
+                ("method", "xc", "basis", "orbitals", "solvent", "epsilon"),
+            )
+            if other := [name for name in deciding if own.get(name) != stored.get(name)]:
                 message = f"the spectrum has another {other[0]}, so its states may be in another order"
                 warnings.warn(message, TorchQCWarning, stacklevel=5)
 

@@ -86,6 +86,8 @@ def _keywords(lines: list[str]) -> dict[str, str]:
         if key not in _SWITCHES | _VALUED | _WITHOUT_EFFECT:
             remedy = _REMEDIES.get(key, "it answers H, SOC, DM, GRAD, NACDR, OVERLAP and PHASES")
             raise UnsupportedError(f"torchqc cannot answer {word[:30]!r}: {remedy}")
+        if key in ("grad", "nacdr") and key in stated:
+            raise InputError(f"{word!r} is given twice: put all that it asks for in one request")
         if key in ("grad", "nacdr") and (value := value.lower() or "all") in ("select", "start"):
             value = ""
             while (row := next(filled, "").lower()) != "end":
