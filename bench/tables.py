@@ -89,7 +89,8 @@ def double_hybrid() -> Rows:
 
 def solvent() -> Rows:
     for name in "pyridine", "acetaldehyde":
-        gas, own = (ours("jobs.tda_gradient", "wb97x", 4, name, x)["seconds"] for x in (None, "water"))
+        jobs = [("jobs.tda_gradient", "wb97x", 4, name, x) for x in (None, "water")]
+        gas, own = np.median([[ours(*job)["seconds"] for job in jobs] for _ in range(5)], axis=0)
         figure = f"{100 * (own / gas - 1):.0f} % more time ({own:.1f} s against {gas:.1f} s)"
         yield f"TDA's S1 gradient in water, {name}", figure, _target("under 40 %", own < 1.4 * gas)
 
