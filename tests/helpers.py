@@ -22,6 +22,16 @@ MODELS = {
     "tddft": torchqc.TDDFT,
     "mrsf": torchqc.MRSF,
 }
+# Each kind of state, as the options of an `oracle.Job`.
+ORACLE_METHODS = {
+    "tda": {"method": "tda"},
+    "hh-tda": {"method": "hh-tda"},
+    "fractional": {"method": "hh-tda", "orbitals": "fractional"},
+    "pp-tda": {"method": "pp-tda"},
+    "mrsf": {"method": "mrsf"},
+    "double-hybrid": {"method": "double-hybrid"},
+    "multistate": {"method": "double-hybrid", "multistate": True},
+}
 FRACTIONAL = partial(torchqc.HHTDA, orbitals="fractional")
 
 # In bohr. Water and ammonia are bent out of every symmetry that they can lose.

@@ -62,7 +62,10 @@ def test_fractional_gaps_are_those_of_terachem():
     assert_allclose(EV * (energies[1:] - energies[0]), claim["value"], atol=claim["tolerance"], rtol=0)
 
 
-@pytest.mark.parametrize("name", ["water_mrsf_hf_6-31g_triplet", "water_hh-tda_hf_cc-pvdz_triplet"])
+@pytest.mark.parametrize(
+    "name",
+    ["water_mrsf_hf_6-31g_triplet", "water_hh-tda_hf_cc-pvdz_triplet", "water_multistate_b2plyp_sto-3g"],
+)
 def test_derivatives_are_those_of_a_separate_dense_calculation(name):
     job, case = load(name)
     expected = {key: np.array(value) for key, value in case["expected"].items()}
@@ -74,6 +77,7 @@ def test_derivatives_are_those_of_a_separate_dense_calculation(name):
     for etf, coupling in result.couplings.items():
         signed = np.outer(signs, signs) * coupling
         assert_allclose(signed, expected[f"couplings_etf_{etf}"][..., 0], atol=limit, rtol=0)
+    assert not result.doubles
 
 
 @both_methods

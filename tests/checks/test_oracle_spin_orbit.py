@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import scipy.linalg
+from helpers import ORACLE_METHODS
 from numpy.testing import assert_allclose
 from pyscf import dft, gto
 from pyscf.data.nist import ALPHA, HARTREE2WAVENUMBER
@@ -18,20 +19,11 @@ from oracle.states import solve, solve_on
 
 WATER = ("O", "H", "H"), np.array([[0.02, 0.06, 0.01], [-0.04, 1.32, 1.01], [-0.06, -1.56, 1.06]])
 TURN = Rotation.from_rotvec([0.4, -0.9, 0.6]).as_matrix()
-METHODS = {
-    "tda": {"method": "tda"},
-    "hh-tda": {"method": "hh-tda"},
-    "fractional": {"method": "hh-tda", "orbitals": "fractional"},
-    "pp-tda": {"method": "pp-tda"},
-    "mrsf": {"method": "mrsf"},
-    "double-hybrid": {"method": "double-hybrid"},
-    "multistate": {"method": "double-hybrid", "multistate": True},
-}
 S, T = 4, 3
 
 
 def water(name, basis="sto-3g", nstates=S):
-    return oracle.Job(*WATER, basis, nstates=nstates, **METHODS[name])
+    return oracle.Job(*WATER, basis, nstates=nstates, **ORACLE_METHODS[name])
 
 
 def both_spins(job, triplets=T):
@@ -84,7 +76,7 @@ def test_a_third_of_an_mrsf_singlets_closed_to_virtual_flips_is_quintet():
 
 @pytest.mark.parametrize(
     ("name", "quintet"),
-    [(name, "literal") for name in METHODS if name != "mrsf"]
+    [(name, "literal") for name in ORACLE_METHODS if name != "mrsf"]
     + [("mrsf", "projected"), ("mrsf", "wigner-eckart")],
 )
 def test_the_matrix_is_hermitian_and_its_eigenvalues_ignore_a_turn(name, quintet):
@@ -196,7 +188,7 @@ def test_the_nuclear_part_is_z_l_over_r_cubed():
 )
 def test_atoms_obey_hunds_third_rule_and_landes_intervals(symbol, basis, method, levels, measured):
     """The levels J of ³P rise for p² and fall for p⁴. `measured` is from J = 0 to 2, in 1/cm."""
-    H = oracle.spin_orbit(oracle.Job([symbol], [[0, 0, 0]], basis, **METHODS[method]), 3)
+    H = oracle.spin_orbit(oracle.Job([symbol], [[0, 0, 0]], basis, **ORACLE_METHODS[method]), 3)
     values = HARTREE2WAVENUMBER * np.linalg.eigvalsh(H[1:, 1:])
     J = np.repeat(levels, 2 * np.array(levels) + 1)
     width = values[-1] - values[0]

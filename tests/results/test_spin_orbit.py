@@ -10,6 +10,7 @@ import pytest
 import torch
 from helpers import (
     AMMONIA,
+    ORACLE_METHODS,
     ROOT,
     TIGHT,
     WATER,
@@ -36,15 +37,6 @@ from torchqc.units import WAVENUMBERS_PER_HARTREE as CM
 pytestmark = pytest.mark.filterwarnings("ignore::torchqc.TorchQCWarning")  # these molecules are toys
 
 SPINS = "singlet", "triplet"
-KINDS = {
-    "tda": {"method": "tda"},
-    "hh-tda": {"method": "hh-tda"},
-    "fractional": {"method": "hh-tda", "orbitals": "fractional"},
-    "pp-tda": {"method": "pp-tda"},
-    "mrsf": {"method": "mrsf"},
-    "double-hybrid": {"method": "double-hybrid"},
-    "multistate": {"method": "double-hybrid", "multistate": True},
-}
 
 
 def model_of(kind, mol, **options):
@@ -77,12 +69,12 @@ def assert_same_up_to_signs(found, expected, singlets, atol):
     assert abs(expected[singlets:, singlets:]).max() > 100 * atol
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", ORACLE_METHODS)
 def test_the_hamiltonian_is_that_between_literal_determinants(kind):
     # In MRSF, states high enough to be flips from closed to virtual orbitals.
     counts = (14, 12) if kind == "mrsf" else (4, 3)
     singlets, triplets = both(kind, molecule(AMMONIA), counts) if kind == "mrsf" else ammonia(kind)
-    job = oracle.Job(*AMMONIA, "sto-3g", nstates=counts[0], **KINDS[kind])
+    job = oracle.Job(*AMMONIA, "sto-3g", nstates=counts[0], **ORACLE_METHODS[kind])
     expected = oracle.spin_orbit(job, counts[1], quintet="wigner-eckart")
     found = torchqc.spin_orbit_states(singlets, triplets).hamiltonian
     assert_close(found.diagonal(), expected.diagonal(), 1e-7)
@@ -203,7 +195,7 @@ def test_a_triplet_borrows_its_strength_as_perturbation_theory_says():
 def test_the_triplets_may_have_other_orbitals_within_each_shell(kind):
     singlets, triplets = ammonia(kind)
     own, other = wavefunctions_of(triplets), copy.copy(triplets)
-    sizes = own.space.occupations(own.orbitals).unique_consecutive(return_counts=True)[1].tolist()
+    sizes = torch.tensor(own.space.filling).unique_consecutive(return_counts=True)[1].tolist()
     shells = [torch.linalg.qr(random(size, size))[0] for size in sizes]
     for shell in shells:
         shell[:, 0] *= -torch.linalg.det(shell)  # a reflection, which changes the sign of MRSF's reference

@@ -7,7 +7,7 @@ s(r) = erf(ζ_ij r)/r between two points, their normals n and their areas A,
     G[i, j] = A_j n_j·∂s/∂r_j / 2π       G[i, i] = −A ζ √(2/π)/(4π R)
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from math import pi, sqrt
 from typing import Any, Self
 
@@ -84,7 +84,7 @@ class Cavity:
             if with_field:
                 field[part] = -slope[0] * along * self._areas
 
-        self._by_rows(fill)
+        self.backend.each(fill, self.backend.slices(len(self), ROWS))
         potential.diagonal().copy_(self._self_energy)
         field.diagonal().copy_((self._self_field * self._areas)[: len(field)])
         return potential, field
@@ -131,9 +131,6 @@ class Cavity:
     def on_atoms(self, forces: Tensor) -> Tensor:
         """Sums (…, M, 3) over each atom's points."""
         return self.tensor(1.0 * (np.arange(len(self.positions))[:, None] == self.atoms)) @ forces
-
-    def _by_rows(self, task: Callable[[slice], None]) -> None:
-        self.backend.each(task, self.backend.slices(len(self), ROWS))
 
     def _along_normals(self, part: slice) -> Tensor:
         """n_j·(r_i − r_j)."""

@@ -52,8 +52,7 @@ def leading_configurations(states: Wavefunctions, count: int) -> list[list[Confi
 
 def _label(holes: tuple[int, ...], particles: tuple[int, ...], space: StateSpace, closed_shell: int) -> str:
     lost, gained = [], []
-    for orbital in range(space.orbitals):
-        in_reference = 1 + (orbital in space.ranges["o"]) - (orbital in space.ranges["v"])
+    for orbital, in_reference in enumerate(space.filling):
         change = in_reference - 2 * (orbital < closed_shell) + particles.count(orbital) - holes.count(orbital)
         offset = orbital - closed_shell + (orbital < closed_shell)
         name = ("HOMO" if orbital < closed_shell else "LUMO") + (f"{offset:+d}" if offset else "")

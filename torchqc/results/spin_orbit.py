@@ -64,7 +64,7 @@ def _elements(singlets: Results, triplets: Results) -> tuple[Tensor, Tensor]:
     def solve() -> tuple[Tensor, Tensor]:
         own, other = singlets._wavefunctions, triplets._wavefunctions
         turned = other.space.turned(other.amplitudes, _orbital_overlap(singlets, triplets))
-        density = (own.orbitals * own.space.occupations(own.orbitals)) @ own.orbitals.T
+        density = (own.orbitals * like(own.space.filling, own.orbitals)) @ own.orbitals.T
         parts = operator_parts(basis_of(own.mol, own.positions), to_host(density))
         operator = like(total(lambda part: part(), parts, (3, *density.shape)), density)
         operator = own.orbitals.T @ operator @ own.orbitals
@@ -110,7 +110,7 @@ def _check_alike(singlets: Results, triplets: Results) -> None:
 def _orbital_overlap(singlets: Results, triplets: Results) -> Tensor:
     """⟨p of the singlets|q of the triplets⟩, which may only turn each shell within itself."""
     own = singlets._wavefunctions
-    overlap, filling = own.orbital_overlap(triplets._wavefunctions), own.space.occupations(own.orbitals)
+    overlap, filling = own.orbital_overlap(triplets._wavefunctions), like(own.space.filling, own.orbitals)
     stray = float(torch.linalg.matrix_norm(overlap * (filling[:, None] != filling), 2))
     tolerance = max(states._description["conv_tol"] for states in (singlets, triplets))
     if stray > min(max(_SAME_ORBITALS, 30 * tolerance), 0.1):

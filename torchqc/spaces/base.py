@@ -82,11 +82,10 @@ class StateSpace(ABC):
         sign = torch.linalg.det(orbitals[opened, opened])  # the reference's own; full orbitals count twice
         return sign * orbitals[rows, rows] @ amplitudes @ orbitals[columns, columns].T
 
-    def occupations(self, like: Tensor) -> Tensor:
-        """The reference's electrons in each orbital (N,)."""
-        return like.new_tensor(
-            [1 + (p in self.ranges["o"]) - (p in self.ranges["v"]) for p in range(self.orbitals)]
-        )
+    @property
+    def filling(self) -> list[int]:
+        """The reference's electrons in each orbital."""
+        return [1 + (p in self.ranges["o"]) - (p in self.ranges["v"]) for p in range(self.orbitals)]
 
     def slice(self, space: str) -> slice:
         return slice(self.ranges[space].start, self.ranges[space].stop)

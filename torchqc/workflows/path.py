@@ -14,6 +14,8 @@ from torchqc.results.levels import Levels, reference_energy, step_overlap, warm_
 from torchqc.support.checks import check_integer
 
 OTHER_SOLUTION = 1e-4  # hartree; references that differ by more are not the same
+# The least overlap of an orbital across a step. It mostly has 0.99, and under 0.75 where the SCF jumps.
+SAME_ORBITAL = 0.8
 _SAME_STATE = 0.5  # the least overlap that still identifies a state
 
 

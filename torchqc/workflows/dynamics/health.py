@@ -10,11 +10,11 @@ from torchqc.arrays import Array
 from torchqc.support.table import Table, Tabular
 from torchqc.units import EV_PER_HARTREE
 from torchqc.workflows.dynamics.hopping import Events
+from torchqc.workflows.path import SAME_ORBITAL
 
 # In eV. These three limits are the customary ones, as in shnitsel-tools' filters.
 _DRIFT, _ENERGY_STEP, _HOP_GAP = 0.2, 0.1, 1.0
-# The least overlaps across a step. An orbital mostly has 0.99, and under 0.75 where the SCF jumps.
-_SAME_ORBITAL, _SAME_STATE = 0.8, 0.5
+_SAME_STATE = 0.5  # the least overlap across a step
 
 
 @dataclass(frozen=True, repr=False)
@@ -69,7 +69,7 @@ def examine(
     seen = Events(*np.moveaxis(events, 2, 0))
     drifts = np.nan_to_num(abs(totals - totals[:, :1]))
     steps = np.nan_to_num(abs(np.diff(totals, prepend=totals[:, :1])))
-    gaps, changed = np.asarray(seen.hop_gap), np.asarray(seen.reference_overlap) < _SAME_ORBITAL
+    gaps, changed = np.asarray(seen.hop_gap), np.asarray(seen.reference_overlap) < SAME_ORBITAL
     faults = {
         "the total energy drifts by {:.2f} eV": (drifts, EV_PER_HARTREE * drifts > _DRIFT),
         "the energy breaks with its gradient by {:.2f} eV": (steps, EV_PER_HARTREE * steps > _ENERGY_STEP),

@@ -3,8 +3,6 @@
 import logging
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
 import numpy as np
@@ -16,15 +14,13 @@ from torchqc.references.warm_start import Snapshot, WarmStart
 from torchqc.results.levels import overlap_since, reference_overlap, warm_start_of
 from torchqc.results.spin_orbit import spin_orbit_states
 from torchqc.results.states import States
-from torchqc.results.stored import StoredStates
-from torchqc.workflows.path import visit
+from torchqc.results.stored import StoredStates, without_integrals
+from torchqc.workflows.path import SAME_ORBITAL, visit
 from torchqc.workflows.sharc.reply import Reply
 from torchqc.workflows.sharc.request import Request
 from torchqc.workflows.sharc.steps import Place
 
 logger = logging.getLogger(__name__)
-
-_SAME_ORBITAL = 0.8  # the least overlap of an occupied orbital across a step, within one SCF solution
 
 
 class _Spin(NamedTuple):
@@ -60,7 +56,7 @@ def _spin(
     start = place.start and place.start.starts[index]
     states = visit(model, model.mol.positions, start if shared is None else _sharing(start, shared))
     assert isinstance(states, States)
-    if start and not shared and (least := reference_overlap(start, states)) < _SAME_ORBITAL:
+    if start and not shared and (least := reference_overlap(start, states)) < SAME_ORBITAL:
         message = (
             f"the SCF has gone to another solution at step {place.number}, so the states may jump: an "
             f"occupied orbital overlaps the last step's by only {least:.2f}"
@@ -73,9 +69,7 @@ def _spin(
     following = warm_start_of(states)
     if start is None:  # the singlets' solution is no part of the triplets' past
         following = following._replace(history=following.history[:1])
-    with TemporaryDirectory() as folder:  # so that only one spin's integrals are in memory at a time
-        states.save(path := Path(folder, "states.npz"), derivatives=False)
-        return _Spin(rows, States.load(path), following, gradients, couplings, overlap)
+    return _Spin(rows, without_integrals(states), following, gradients, couplings, overlap)
 
 
 def _sharing(start: WarmStart | None, shared: Snapshot) -> WarmStart:
@@ -110,7 +104,7 @@ def _reply(spins: list[_Spin], request: Request) -> Reply:
         return whole
 
     if "soc" in asked and request.triplets:
-        hamiltonian = spin_orbit_states(spins[0].states, spins[1].states).hamiltonian.numpy()[-size:, -size:]
+        hamiltonian = to_host(spin_orbit_states(spins[0].states, spins[1].states).hamiltonian)[-size:, -size:]
     else:
         hamiltonian = spread([np.diag(to_host(spin.states.energies)) for spin in spins])
     dipoles = [to_host(spin.states.transition_dipoles()) for spin in spins if "dm" in asked]
