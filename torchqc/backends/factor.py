@@ -112,6 +112,14 @@ class Factor(ABC):
     def _space_half(self, index: int) -> Data:
         """That of `space`."""
 
+    def _mixed(self, mix: Data, halves: Data) -> Data:
+        """The halves of mix @ side, from those of the side."""
+        return mix @ halves
+
+    def _fill_dots(self, left: Data, right: Data, out: Data) -> None:
+        """out = left rightᵀ. The two may be one object."""
+        self.backend.xp.matmul(left, right.T, out=out)
+
     def _large(self, error: float) -> list[int]:
         return [index for index, size in enumerate(self._sizes) if size > error]
 
@@ -144,12 +152,15 @@ class Factor(ABC):
         def build(index: int) -> Data:
             halves = dict(zip(outside, self._halves(index, list(outside.values())), strict=True))
             kept = self._space_half(index) if mixes else None
-            halves |= {key: kept if sides[key] is self.space else mix @ kept for key, mix in mixes.items()}
+            halves |= {
+                key: kept if sides[key] is self.space else self._mixed(mix, kept)
+                for key, mix in mixes.items()
+            }
             flat = {key: half.reshape(size, -1) for key, half in halves.items()}
             dtype = xp.float32 if self._in_single else xp.float64
             out = xp.empty((len(products), size, size), dtype=dtype, device=self.backend.device)
             for (left, right), matrix in zip(products, out, strict=True):
-                xp.matmul(flat[id(left)], flat[id(right)].T, out=matrix)
+                self._fill_dots(flat[id(left)], flat[id(right)], matrix)
             return out
 
         xp = self.backend.xp

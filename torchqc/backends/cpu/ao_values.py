@@ -4,60 +4,66 @@ Components are ordered 1, x, y, z, xx, xy, xz, yy, yz, zz; a caller asks for the
 values costs less than reading them back from memory, so they are never kept.
 """
 
+from typing import Any
+
 import numpy as np
 
 from torchqc.arrays import Array, Indices
-from torchqc.backends.cpu.kernel_cache import kernel
-from torchqc.backends.cpu.simd import LANES, Lanes, aligned, chop, exp, get, maximum, put, spread
+from torchqc.backends.cpu.kernel_cache import allocating_kernel, kernel
+from torchqc.backends.cpu.simd import LANES, Lanes, aligned, chop, exp, get, largest, maximum, put, spread
 from torchqc.gaussians.shells import ShellTable
 
-VECTORS = 9  # in a block; with an odd number, a block's rows spread over all sets of the cache
+VECTORS = 4  # in a block
 BLOCK = VECTORS * LANES
+STORED = VECTORS + 1  # in a row of values; with an odd number, the rows spread over all sets of the cache
 
 
-@kernel
+@allocating_kernel
 def nearest_approach(positions: Array, points: Array) -> Array:
     """The least squared distance (blocks, natom) from blocks of points (blocks, 3, VECTORS, LANES)."""
-    out, work = np.empty((len(points), len(positions))), np.empty((5, VECTORS, LANES))
+    out = aligned((len(points), len(positions)), np.float64)
+    work = aligned((5, VECTORS, LANES), np.float64)
     for block in range(len(points)):
         for atom in range(len(positions)):
-            out[block, atom] = _fill_offsets(points[block], positions[atom], work)
+            out[block, atom] = _fill_offsets(points, block, positions, atom, work)
     return out
 
 
 @kernel
-def _fill_offsets(points: Array, centre: Array, out: Array) -> float:
-    """out[1:4] = r − centre and out[-1] = its square, whose least value is returned. out[0] is scratch."""
+def _fill_offsets(points: Array, block: int, positions: Array, atom: int, out: Array) -> Any:
+    """out[1:4] = r − the atom's position, and out[-1] = its square, whose least value is returned."""
     least = spread(-np.inf, points)
     for v in range(VECTORS):
         squared = spread(0.0, points)
         for axis in range(3):
-            offset = get(points, (axis, v)) - centre[axis]
+            offset = get(points, (block, axis, v)) - positions[atom, axis]
             put(out, (1 + axis, v), offset)
             squared += offset * offset
         put(out, (len(out) - 1, v), squared)
         least = maximum(least, 0.0 - squared)
-    put(out, (0, 0), least)
-    nearest = np.inf
-    for lane in range(LANES):
-        nearest = min(nearest, -out[0, 0, lane])
-    return nearest
+    return -largest(least)
+
+
+def scratch(table: ShellTable, dtype: Any) -> tuple[Array, Array]:
+    """For `evaluate`: the monomials with r², and R with (2 d/dr²)ⁿ R."""
+    both = aligned((len(table.monomials) + 4, VECTORS, LANES), dtype)
+    return both[3:], both[:3]
 
 
 @kernel
-def evaluate(table: ShellTable, points: Array, present: Array, out: Array) -> None:
-    """Fill out (components, functions, VECTORS, LANES) for the shells `present`, in its own precision."""
+def evaluate(
+    table: ShellTable, points: Array, mask: Array, block: int, work: tuple[Array, Array], out: Array
+) -> None:
+    """Fill out (components, functions, STORED, LANES) for the shells in mask[block], in its own precision."""
     # What is dropped would only make denormal numbers in later products, and those are slow.
-    underflow, floor = (60.0, 1e-24) if out.itemsize == 8 else (28.0, 1e-9)
-    monomials = aligned((len(table.monomials) + 1, VECTORS, LANES), out.dtype)
-    radial = aligned((3, VECTORS, LANES), out.dtype)
-    row, atom, nearest = 0, -1, 0.0
-    for shell in range(len(present)):
-        if not present[shell]:
+    underflow, floor = (38.0, 1e-16) if out.itemsize == 8 else (21.0, 1e-9)
+    (monomials, radial), row, atom, nearest = work, 0, -1, 0.0
+    for shell in range(mask.shape[1]):
+        if not mask[block, shell]:
             continue
         if table.atoms[shell] != atom:
             atom = table.atoms[shell]
-            nearest = _fill_offsets(points, table.positions[atom], monomials)
+            nearest = _fill_offsets(points, block, table.positions, atom, monomials)
             for v in range(VECTORS):
                 put(monomials, (0, v), 1.0)
                 for n in range(4, len(table.monomials)):
@@ -67,20 +73,18 @@ def evaluate(table: ShellTable, points: Array, present: Array, out: Array) -> No
         starts = table.term_starts[table.first_polynomial[shell] :]
         # An s or p shell has one angular factor for all its functions, so the radial part takes it in.
         scale = table.term_factors[starts[0]] if table.momenta[shell] < 2 else 1.0
-        for v in range(VECTORS):
-            squared = get(monomials, (len(monomials) - 1, v))
-            plain = slope = curvature = spread(0.0, out)  # R, and (2 d/dr²)ⁿ R
-            for primitive in range(first, last):
-                exponent = table.exponents[np.uint64(primitive)]
-                if exponent * nearest < underflow:
-                    power = maximum(squared * -exponent, -underflow)
-                    value = chop(exp(power), floor) * (scale * table.coefficients[np.uint64(primitive)])
-                    plain += value
-                    slope += value * (-2 * exponent)
-                    curvature += value * (4 * exponent * exponent)
-            put(radial, (0, v), plain)
-            put(radial, (1, v), slope)
-            put(radial, (2, v), curvature)
+        for n in range(3):
+            for v in range(VECTORS):
+                put(radial, (n, v), 0.0)
+        for primitive in range(first, last):
+            exponent, factor = table.exponents[primitive], scale * table.coefficients[primitive]
+            for v in range(VECTORS if exponent * nearest < underflow else 0):
+                power = maximum(get(monomials, (len(monomials) - 1, v)) * -exponent, -underflow)
+                value = chop(exp(power), floor)
+                put(radial, (0, v), get(radial, (0, v)) + value * factor)
+                put(radial, (1, v), get(radial, (1, v)) + value * (-2 * exponent * factor))
+                if len(out) > 4:
+                    put(radial, (2, v), get(radial, (2, v)) + value * (4 * exponent**2 * factor))
         if table.momenta[shell] < 2:
             _fill_s_or_p(monomials, radial, row, table.widths[shell], out)
         else:

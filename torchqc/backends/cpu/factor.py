@@ -9,7 +9,8 @@ import numpy as np
 from torchqc.arrays import Array, Indices, single
 from torchqc.backends.arrays import Arrays
 from torchqc.backends.base import Fitted
-from torchqc.backends.cpu.kernel_cache import kernel
+from torchqc.backends.cpu.kernel_cache import allocating_kernel, kernel
+from torchqc.backends.cpu.products import GENERAL, SQUARED, WIDTH, add_dots, multiply
 from torchqc.backends.cpu.simd import (
     LANES,
     SUMS,
@@ -27,7 +28,9 @@ from torchqc.backends.factor import CHARGE_ERROR, PANEL, Factor
 from torchqc.backends.low_rank import lies_in
 from torchqc.support import parallel
 
-SLAB = 3  # tiles of the factor in one task
+SLAB = WIDTH // LANES  # tiles of the factor in one task
+_RUN = 2304  # bytes of a row in one dot product, so that a few rows stay in the nearest cache
+_LARGE = 256  # functions; with more, the runs of all rows overflow the next cache, and BLAS is faster
 
 
 class TiledFactor(Factor):
@@ -36,7 +39,7 @@ class TiledFactor(Factor):
     def __init__(self, backend: Arrays, fit: Fitted, dtype: Any) -> None:
         self.tiles = _vectors(fit, dtype)
         super().__init__(backend, len(fit.chosen), fit.pairs, parallel.slices(len(self.tiles), SLAB))
-        self._kept = [np.empty((fit.pairs.size, len(self.tiles[slab]), 0, LANES)) for slab in self._slabs]
+        self._kept = [np.empty((fit.pairs.size, 0, WIDTH))] * len(self._slabs)
         self._kept_single: dict[int, Array] = {}
 
     def focused(self, orbitals: Array) -> Self:
@@ -96,20 +99,19 @@ class TiledFactor(Factor):
 
     def transform(self, left: Array, right: Array) -> Array:
         left_free, right_free = lies_in(left, self.space), lies_in(right, self.space)
-        out = np.empty((len(self.tiles), LANES, len(left), len(right)))
+        out = np.empty((len(self._slabs), WIDTH, len(left), len(right)))
         target, free = out, left_free
         if (right_free, -len(right)) > (left_free, -len(left)):
             target, free, left, right = out.swapaxes(2, 3), right_free, right, left
         mix = left @ self.space.T if free and left is not self.space else None
 
         def fill(index: int) -> None:
-            slab = self._slabs[index]
             half = self._kept[index] if free else self._halves(index, [left])[0]
-            both = (right @ half.reshape(len(half), -1)).reshape(len(right), *half.shape[1:])
-            target[slab] = (both if mix is None else mix @ both).transpose(1, 3, 2, 0)
+            both = self._mixed(right, half.reshape(1, len(half), -1)).reshape(len(right), -1, WIDTH)
+            target[index] = (both if mix is None else self._mixed(mix, both)).T
 
         parallel.each(fill, range(len(self._slabs)))
-        return out.reshape(len(self.tiles) * LANES, *out.shape[2:])[: self.rank]
+        return out.reshape(len(out) * WIDTH, *out.shape[2:])[: self.rank]
 
     def transform_gradients(self, left: Array, right: Array, core: Array) -> tuple[Array, Array]:
         size, width = left.shape
@@ -146,18 +148,33 @@ class TiledFactor(Factor):
         return np.array(parallel.each(lambda tiles: max(tiles.max(), -tiles.min()) ** 2, slabs))
 
     def _halves(self, index: int, sides: Sequence[Array]) -> list[Array]:
-        """As (N, tiles, r, LANES). Sums run in the sides' precision, and share one reading of the slab."""
+        """As (N, r, WIDTH). Sums run in the sides' precision, and share one reading of the slab."""
         if not sides:
             return []
-        tiles, size = self.tiles[self._slabs[index]], self.pairs.size
-        ranks, block = np.array([len(side) for side in sides]), size * len(tiles)
-        out, columns = aligned((block * ranks.sum(), LANES), sides[0].dtype), in_groups(np.vstack(sides))
-        _half_transform(tiles, *self.pairs.lists, columns, ranks, out)
-        parts = np.split(out, block * np.cumsum(ranks[:-1]))
-        return [part.reshape(size, len(tiles), rank, LANES) for part, rank in zip(parts, ranks, strict=True)]
+        ranks, size = np.array([len(side) for side in sides]), self.pairs.size
+        both = aligned((size * (ranks.sum() + 1), WIDTH), sides[0].dtype)
+        _half_transform(
+            self.tiles[self._slabs[index]], *self.pairs.lists, np.ascontiguousarray(np.vstack(sides)),
+            np.arange(ranks.sum()), ranks, both[:size].reshape(size, SLAB, LANES), both[size:],
+        )  # fmt: skip
+        parts = np.split(both[size:], size * np.cumsum(ranks[:-1]))
+        return [part.reshape(size, rank, WIDTH) for part, rank in zip(parts, ranks, strict=True)]
+
+    def _mixed(self, mix: Array, halves: Array) -> Array:
+        out = aligned((len(halves), len(mix), halves.shape[2]), mix.dtype)
+        _multiply_each(np.ascontiguousarray(mix), *map(np.arange, mix.shape), halves, out)
+        return out
 
     def _space_half(self, index: int) -> Array:
         return self._kept[index]
+
+    def _fill_dots(self, left: Array, right: Array, out: Array) -> None:
+        if len(out) > _LARGE:
+            return super()._fill_dots(left, right, out)
+        out[:] = 0
+        _add_dots(left, right, np.arange(len(out)), SQUARED if left is right else GENERAL, out)
+        if left is right:
+            out += out.T
 
 
 def _vectors(fit: Fitted, dtype: Any) -> Array:
@@ -174,6 +191,22 @@ def _vectors(fit: Fitted, dtype: Any) -> Array:
 
 
 @kernel
+def _add_dots(left: Array, right: Array, places: Indices, kind: int, out: Array) -> None:
+    vectors = left.shape[1] // LANES
+    parts = -(-vectors * LANES * left.itemsize // _RUN)
+    for part in range(parts):
+        add_dots(
+            left,
+            right,
+            LANES * (vectors * part // parts),
+            LANES * (vectors * (part + 1) // parts),
+            places,
+            kind,
+            out,
+        )
+
+
+@kernel
 def _store(panel: Array, columns: Indices, out: Array) -> None:
     for tile in range(panel.shape[1]):
         for n, column in enumerate(columns):
@@ -187,7 +220,7 @@ def in_groups(rows: Array) -> Array:
     return np.ascontiguousarray(out.reshape(-1, SUMS, rows.shape[1]).swapaxes(1, 2))
 
 
-@kernel
+@allocating_kernel
 def project(tiles: Array, columns: Array) -> Array:
     """The dot products (tiles, m and padding, LANES) of packed matrices in lanes with rows `in_groups`."""
     out = aligned((len(tiles), len(columns) * SUMS, LANES), np.float64)
@@ -202,10 +235,10 @@ def project(tiles: Array, columns: Array) -> Array:
     return out
 
 
-@kernel
+@allocating_kernel
 def expand(tiles: Array, weights: Array, count: int) -> Array:
     """The transpose of `project`: `count` packed combinations of the matrices."""
-    out = np.empty((count, tiles.shape[1]))
+    out = aligned((count, tiles.shape[1]), np.float64)
     for pair in range(tiles.shape[1]):
         for m in range(count):
             total = spread(0.0, out)
@@ -225,26 +258,33 @@ def add_folded(matrices: Array, rows: Indices, columns: Indices, out: Array) -> 
 
 
 @kernel
+def _multiply_each(matrix: Array, rows: Indices, columns: Indices, values: Array, out: Array) -> None:
+    for n in range(len(values)):
+        multiply(matrix, rows, columns, values[n], out.shape[2], out[n])
+
+
+@kernel
 def _half_transform(
-    tiles: Array, starts: Indices, neighbours: Indices, places: Indices, columns: Array, ranks: Indices,
-    out: Array,
+    tiles: Array, starts: Indices, neighbours: Indices, places: Indices, sides: Array, rows: Indices,
+    ranks: Indices, work: Array, out: Array,
 ) -> None:  # fmt: skip
     # With a matrix in each lane, screened pairs cost nothing and no square is ever unpacked.
-    size, floor = columns.shape[1], 1e-9 if out.itemsize == 4 else 0.0  # as in `arrays.single`
-    row, results = aligned((size, LANES), out.dtype), aligned((len(columns) * SUMS, LANES), out.dtype)
-    for tile in range(len(tiles)):
-        for nu in range(size):
-            first, length = starts[nu], starts[nu + 1] - starts[nu]
-            for n in range(length):
-                put(row, n, chop(get(tiles, (tile, places[np.uint64(first + n)])), floor))
-            for group in range(len(columns)):
-                sums = no_sums(out)
-                for n in range(length):
-                    mu = neighbours[np.uint64(first + n)]
-                    sums = add_outer(sums, columns, (group * size + mu) * SUMS, get(row, n))
-                put_sums(results, group * SUMS, sums)
-            done = 0
-            for rank in ranks:
-                for i in range(rank):
-                    put(out, (done * size + nu * rank) * len(tiles) + tile * rank + i, get(results, done + i))
-                done += rank
+    size, floor = sides.shape[1], 1e-9 if out.itemsize == 4 else 0.0  # as in `arrays.single`
+    for nu in range(size - 1, -1, -1):  # so that each pair is first read in a run of others
+        first, last, done = starts[nu], starts[nu + 1], 0
+        for tile in range(SLAB):
+            for n in range(last - first):
+                if tile < len(tiles):
+                    put(work, (n, tile), chop(get(tiles, (tile, places[np.uint64(first + n)])), floor))
+                else:
+                    put(work, (n, tile), 0.0)
+        for rank in ranks:
+            multiply(
+                sides,
+                rows[done : done + rank],
+                neighbours[first:last],
+                work,
+                WIDTH,
+                out[done * size + nu * rank :],
+            )
+            done += rank

@@ -1,20 +1,21 @@
 """The quadrature cut into chunks of compact blocks, each block with its own list of significant functions."""
 
 from copy import copy
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from torchqc.arrays import Array, Indices
 from torchqc.backends.cpu import ao_values, grid_kernels
 from torchqc.backends.cpu.ao_values import BLOCK, VECTORS
+from torchqc.backends.cpu.grid_kernels import Blocks, Space
 from torchqc.backends.cpu.simd import LANES, aligned
 from torchqc.backends.quadrature import Quadrature
 from torchqc.gaussians.shells import ShellTable, shell_table
 from torchqc.pyscf_adapter.basis import Basis
 from torchqc.support import parallel
 
-CHUNK = 40  # blocks; enough for one call of libxc to be worth its overhead
+CHUNK = 96  # blocks; enough for one call of libxc to be worth its overhead
 
 
 class Chunk:
@@ -35,13 +36,11 @@ class Chunk:
         self._table, self._nearest = table, nearest[reached]
         self._blocks = self._screen(coordinates[reached], reach)
 
-    def _screen(self, coordinates: Array, reach: Array) -> grid_kernels.Blocks:
+    def _screen(self, coordinates: Array, reach: Array) -> Blocks:
         table = self._table
         mask = np.ascontiguousarray(self._nearest[:, table.atoms] < reach)
         widest = int((mask @ table.widths).max(initial=0))
-        return grid_kernels.Blocks(
-            coordinates, mask, widest, np.repeat(table.atoms, table.widths), self.owner
-        )
+        return Blocks(coordinates, mask, widest, np.repeat(table.atoms, table.widths), self.owner)
 
     def within(self, reach: Array) -> Self:
         """The same points, with shells that reach less far."""
@@ -52,34 +51,47 @@ class Chunk:
     def gather(self, densities: Array, variables: int) -> Array:
         """The density variables of matrices (m, N, N)."""
         out = aligned((len(densities), variables, len(self.points)), densities.dtype)
-        if len(densities):
-            grid_kernels.gather(self._table, self._blocks, densities, _in_lanes(out))
+        self._gather_and_scatter(densities, out, out[:0])
         return out
 
     def scatter(self, fields: Array) -> Array:
         """H (m, N, N), where H + Hᵀ is the transpose of `gather` applied to the fields."""
-        size = len(self._blocks.atoms)
+        return self._gather_and_scatter(np.empty((0, 0, 0), fields.dtype), fields[:0], fields)
+
+    def _gather_and_scatter(self, densities: Array, variables: Array, fields: Array) -> Array:
+        size, count = len(self._blocks.atoms), variables.shape[1]
         out = np.zeros((len(fields), size, size), fields.dtype)
-        grid_kernels.scatter(self._table, self._blocks, _in_lanes(fields), out)
+        if len(densities) or len(fields):
+            grid_kernels.gather_and_scatter(
+                *self._room(min(count, 4), 4 if count == 5 else 1, fields.dtype),
+                np.ascontiguousarray(densities), _in_lanes(variables), _in_lanes(fields), out,
+            )  # fmt: skip
         return out
 
     def gather_and_pull(self, densities: Array, fields: Array) -> tuple[Array, Array]:
         """`gather`, and `pull` where each of the fields is shared by an equal run of the densities."""
-        variables = aligned((len(densities), *fields.shape[1:]), np.float64)
+        variables, count = aligned((len(densities), *fields.shape[1:]), np.float64), fields.shape[1]
         out = np.zeros((len(densities), *self._table.positions.shape))
         if len(densities):
             grid_kernels.gather_and_pull(
-                self._table, self._blocks, densities, _in_lanes(fields), _in_lanes(variables), out
-            )
+                *self._room(10 if count > 1 else 4, 9 if count == 5 else 6, np.float64),
+                np.ascontiguousarray(densities), _in_lanes(fields), _in_lanes(variables), out,
+            )  # fmt: skip
         return variables, self._with_points(out)
 
     def pull(self, densities: Array, fields: Array, counts: Indices) -> Array:
         """∂⟨field, gather(density)⟩/∂R (fields, natom, 3), for counts[m] fields in a row on density m."""
         if len(fields) < 2 * len(densities):  # two matrix products a field, against four a density
             return self.gather_and_pull(densities.repeat(counts, axis=0), fields)[1]
-        out, starts = np.zeros((len(fields), *self._table.positions.shape)), np.append(0, np.cumsum(counts))
-        grid_kernels.pull(self._table, self._blocks, densities, _in_lanes(fields), starts, out)
+        out, count = np.zeros((len(fields), *self._table.positions.shape)), fields.shape[1]
+        grid_kernels.pull(
+            *self._room(10 if count > 1 else 4, min(count, 4), np.float64), np.ascontiguousarray(densities),
+            _in_lanes(fields), np.append(0, np.cumsum(counts)), aligned((3, 5, VECTORS, LANES), float), out,
+        )  # fmt: skip
         return self._with_points(out)
+
+    def _room(self, components: int, products: int, dtype: Any) -> tuple[ShellTable, Blocks, Space]:
+        return self._table, self._blocks, Space.of(self._table, self._blocks, components, products, dtype)
 
     def _with_points(self, gradient: Array) -> Array:
         """The points follow their atom, and moving everything at once changes nothing."""
@@ -88,7 +100,7 @@ class Chunk:
 
 
 def _in_lanes(fields: Array) -> Array:
-    return np.ascontiguousarray(fields).reshape(*fields.shape[:-1], -1, LANES)
+    return np.ascontiguousarray(fields).reshape(*fields.shape[:-1], fields.shape[-1] // LANES, LANES)
 
 
 def cut_into_chunks(basis: Basis, quadrature: Quadrature, reach: Array) -> list[Chunk]:

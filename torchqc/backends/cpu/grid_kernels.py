@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchqc.arrays import Array, Indices
-from torchqc.backends.cpu.ao_values import BLOCK, VECTORS, evaluate
+from torchqc.backends.cpu.ao_values import BLOCK, STORED, VECTORS, evaluate, scratch
 from torchqc.backends.cpu.kernel_cache import kernel
+from torchqc.backends.cpu.products import MIRRORED, add_dots, multiply
 from torchqc.backends.cpu.simd import LANES, across, aligned, get, put, spread
 from torchqc.gaussians.shells import ShellTable
 
@@ -32,61 +33,41 @@ class Blocks(NamedTuple):
     owner: int
 
 
-@kernel
-def _space(blocks: Blocks, count: int, dtype: Any) -> Array:
-    return aligned((count * blocks.widest * BLOCK,), dtype)
+class Space(NamedTuple):
+    """Room for a block's functions, their values and their products with a matrix, and for `evaluate`."""
+
+    functions: Indices
+    ao: Array
+    products: Array
+    work: tuple[Array, Array]
+
+    @classmethod
+    def of(cls, table: ShellTable, blocks: Blocks, components: int, products: int, dtype: Any) -> "Space":
+        rows = aligned((components + products, blocks.widest, STORED, LANES), dtype)
+        return cls(
+            np.empty(blocks.widest, np.int64), rows[:components], rows[components:], scratch(table, dtype)
+        )
 
 
 @kernel
-def _shaped(space: Array, count: int, functions: int) -> Array:
-    return space[: count * functions * BLOCK].reshape(count, functions, VECTORS, LANES)
-
-
-@kernel
-def _open(
-    table: ShellTable, blocks: Blocks, block: int, components: int, space: Array
-) -> tuple[Indices, Array]:
-    """The block's functions, and their values."""
-    own, count, function = np.empty(blocks.widest, np.int64), 0, 0
-    for shell, width in enumerate(table.widths):
-        for n in range(width if blocks.mask[block, shell] else 0):
-            own[count] = function + n
+def _open(table: ShellTable, blocks: Blocks, block: int, space: Space) -> int:
+    """List and evaluate the block's functions, and give their number."""
+    count = function = 0
+    for shell in range(len(table.widths)):
+        for n in range(table.widths[shell] if blocks.mask[block, shell] else 0):
+            space.functions[count] = function + n
             count += 1
-        function += width
-    ao = _shaped(space, components, count)
-    evaluate(table, blocks.points[block], blocks.mask[block], ao)
-    return own[:count], ao
+        function += table.widths[shell]
+    evaluate(table, blocks.points, blocks.mask, block, space.work, space.ao)
+    return count
 
 
 @kernel
-def _submatrix(matrix: Array, functions: Indices, space: Array) -> Array:
-    out = space[: len(functions) ** 2].reshape(len(functions), len(functions))
-    for i in range(len(functions)):
-        row = np.uint64(functions[i])
-        for j in range(len(functions)):
-            out[i, j] = matrix[row, np.uint64(functions[j])]
-    return out
-
-
-@kernel
-def _transpose(matrix: Array, out: Array) -> None:
-    for first in range(0, BLOCK, 8):  # a cache line of each row at a time
-        for i in range(len(matrix)):
-            for g in range(8):
-                out[np.uint64(first + g), i] = matrix[i, np.uint64(first + g)]
-
-
-@kernel
-def _multiply(matrix: Array, values: Array, out: Array) -> None:
-    np.dot(matrix, values.reshape(len(values), BLOCK), out.reshape(len(out), BLOCK))
-
-
-@kernel
-def _fill_variables(ao: Array, products: Array, first: int, out: Array) -> None:
+def _fill_variables(ao: Array, products: Array, size: int, first: int, out: Array) -> None:
     """The variables from vector `first` on, given D φ, and for τ also D ∇φ."""
     for v in range(VECTORS):
         density = x = y = z = kinetic = spread(0.0, out)
-        for i in range(ao.shape[1]):
+        for i in range(size):
             product = get(products, (0, i, v))
             density += product * get(ao, (0, i, v))
             if len(out) > 1:
@@ -101,9 +82,9 @@ def _fill_variables(ao: Array, products: Array, first: int, out: Array) -> None:
 
 
 @kernel
-def _combine(ao: Array, field: Array, first: int, share: float, out: Array) -> None:
+def _combine(ao: Array, field: Array, size: int, first: int, share: float, out: Array) -> None:
     """out = share · v_ρ φ + v_∇ρ·∇φ."""
-    for i in range(len(out)):
+    for i in range(size):
         for v in range(VECTORS):
             total = share * get(field, (0, first + v)) * get(ao, (0, i, v))
             if len(field) > 1:
@@ -113,72 +94,62 @@ def _combine(ao: Array, field: Array, first: int, share: float, out: Array) -> N
 
 
 @kernel
-def gather(table: ShellTable, blocks: Blocks, densities: Array, out: Array) -> None:
-    """The variables of each density."""
-    components, needed = min(out.shape[1], 4), 4 if out.shape[1] == 5 else 1
-    space, work = _space(blocks, components, out.dtype), _space(blocks, needed, out.dtype)
-    square = aligned((blocks.widest**2,), out.dtype)
+def gather_and_scatter(
+    table: ShellTable,
+    blocks: Blocks,
+    space: Space,
+    densities: Array,
+    variables: Array,
+    fields: Array,
+    out: Array,
+) -> None:
+    """The `variables` of each density. For each field, add half of Σ_g v·∂u/∂D to `out`."""
+    ao, products = space.ao, space.products
     for block in range(len(blocks.points)):
-        own, ao = _open(table, blocks, block, components, space)
-        products = _shaped(work, needed, len(own))
+        own, first = space.functions[: _open(table, blocks, block, space)], block * VECTORS
         for m in range(len(densities)):
-            density = _submatrix(densities[m], own, square)
-            for c in range(needed):
-                _multiply(density, ao[c], products[c])
-            _fill_variables(ao, products, block * VECTORS, out[m])
-
-
-@kernel
-def scatter(table: ShellTable, blocks: Blocks, fields: Array, out: Array) -> None:
-    """Add half of Σ_g v·∂u/∂D to `out`: the caller adds the transpose."""
-    components = min(fields.shape[1], 4)
-    needed = 4 if fields.shape[1] == 5 else 1
-    space, work = _space(blocks, components, out.dtype), _space(blocks, 1 + needed, out.dtype)
-    square = aligned((blocks.widest**2,), out.dtype)
-    for block in range(len(blocks.points)):
-        own, ao = _open(table, blocks, block, components, space)
-        size = len(own)
-        both, matrix = _shaped(work, 1 + needed, size), square[: size**2].reshape(size, size)
-        weighted, transposed = both[0], both[1:].reshape(needed, BLOCK, size)
-        for c in range(needed):  # BLAS multiplies small matrices much faster if neither is transposed
-            _transpose(ao[c].reshape(size, BLOCK), transposed[c])
+            for c in range(len(products)):
+                multiply(densities[m], own, own, ao[c], BLOCK, products[c])
+            _fill_variables(ao, products, len(own), first, variables[m])
         for m in range(len(fields)):
-            for c in range(needed):
-                _combine(ao[c:], fields[m, 4 if c else 0 :], block * VECTORS, 0.25 if c else 0.5, weighted)
-                np.dot(weighted.reshape(size, BLOCK), transposed[c], matrix)
-                for i in range(size):
-                    row = np.uint64(own[i])
-                    for j in range(size):
-                        out[m, row, np.uint64(own[j])] += matrix[i, j]
+            for c in range(len(products)):  # τ takes one product for each axis
+                _combine(ao[c:], fields[m, 4 if c else 0 :], len(own), first, 0.25 if c else 0.5, products[0])
+                add_dots(products[0], ao[c], 0, BLOCK, own, MIRRORED, out[m])
 
 
 @kernel
 def gather_and_pull(
-    table: ShellTable, blocks: Blocks, densities: Array, fields: Array, variables: Array, out: Array
+    table: ShellTable,
+    blocks: Blocks,
+    space: Space,
+    densities: Array,
+    fields: Array,
+    variables: Array,
+    out: Array,
 ) -> None:
-    """As `gather`, and out[m, atom] += ∂(Σ_g field·u[densities[m]])/∂(the centre of the atom's functions).
+    """The variables, and out[m, atom] += ∂(Σ_g field·u[densities[m]])/∂(the centre of the atom's functions).
 
     Each of the `fields` serves an equal run of the densities. The points are at rest. The owner is left out,
     since its functions move with the points.
     """
-    components, needed = 10 if fields.shape[1] > 1 else 4, 4 if fields.shape[1] == 5 else 1
-    run = len(densities) // len(fields)
-    space, work = _space(blocks, components, out.dtype), _space(blocks, needed + 5, out.dtype)
-    square = aligned((blocks.widest**2,), out.dtype)
+    ao, products, needed, run = (
+        space.ao,
+        space.products,
+        len(space.products) - 5,
+        len(densities) // len(fields),
+    )
+    combined, against, curved = products[needed], products[needed + 1], products[needed + 2 :]
     for block in range(len(blocks.points)):
-        own, ao = _open(table, blocks, block, components, space)
-        first, products = block * VECTORS, _shaped(work, needed + 5, len(own))
-        combined, against, curved = products[needed], products[needed + 1], products[needed + 2 :]
+        own, first = space.functions[: _open(table, blocks, block, space)], block * VECTORS
         for m in range(len(densities)):
             field = fields[m // run]
             if m % run == 0:
-                _combine(ao, field, first, 1.0, combined)
-                _fill_curved(ao, field, first, curved)
-            density = _submatrix(densities[m], own, square)
+                _combine(ao, field, len(own), first, 1.0, combined)
+                _fill_curved(ao, field, len(own), first, curved)
             for c in range(needed):
-                _multiply(density, ao[c], products[c])
-            _multiply(density, combined, against)
-            _fill_variables(ao, products, first, variables[m])
+                multiply(densities[m], own, own, ao[c], BLOCK, products[c])
+            multiply(densities[m], own, own, combined, BLOCK, against)
+            _fill_variables(ao, products, len(own), first, variables[m])
             for i in range(len(own)):
                 atom = blocks.atoms[own[i]]
                 for x in range(3 if atom != blocks.owner else 0):
@@ -193,9 +164,9 @@ def gather_and_pull(
 
 
 @kernel
-def _fill_curved(ao: Array, field: Array, first: int, out: Array) -> None:
+def _fill_curved(ao: Array, field: Array, size: int, first: int, out: Array) -> None:
     """out[x] = v_∇ρ·∇ ∂xφ."""
-    for i in range(ao.shape[1]):
+    for i in range(size):
         for v in range(VECTORS):
             for x in range(3):
                 total = spread(0.0, out)
@@ -207,23 +178,21 @@ def _fill_curved(ao: Array, field: Array, first: int, out: Array) -> None:
 
 @kernel
 def pull(
-    table: ShellTable, blocks: Blocks, densities: Array, fields: Array, starts: Indices, out: Array
-) -> None:
+    table: ShellTable, blocks: Blocks, space: Space, densities: Array, fields: Array, starts: Indices,
+    gradients: Array, out: Array,
+) -> None:  # fmt: skip
     """The derivatives of `gather_and_pull`, for the fields from starts[m] to starts[m + 1] on density m.
 
     The derivative of the variables by each atom is made once, so further fields cost next to nothing.
+    `gradients` (3, 5, VECTORS, LANES) is room for it.
     """
-    variables = fields.shape[1]
-    components, needed = 10 if variables > 1 else 4, min(variables, 4)
-    space, work = _space(blocks, components, out.dtype), _space(blocks, needed, out.dtype)
-    square, gradients = aligned((blocks.widest**2,), out.dtype), aligned((3, 5, VECTORS, LANES), out.dtype)
+    ao, products, variables = space.ao, space.products, fields.shape[1]
     for block in range(len(blocks.points)):
-        own, ao = _open(table, blocks, block, components, space)
-        products = _shaped(work, needed, len(own))
+        own = space.functions[: _open(table, blocks, block, space)]
         for m in range(len(densities)):
-            density, low = _submatrix(densities[m], own, square), 0
-            for c in range(needed):
-                _multiply(density, ao[c], products[c])
+            low = 0
+            for c in range(len(products)):
+                multiply(densities[m], own, own, ao[c], BLOCK, products[c])
             for high in range(1, len(own) + 1):
                 atom = blocks.atoms[own[low]]
                 if high < len(own) and blocks.atoms[own[high]] == atom:

@@ -30,7 +30,7 @@ from numba.extending import overload
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _HERE, _PACKAGE = Path(__file__).resolve().parent, __name__.partition(".")[0]
-_COMPILED = re.compile(rb"numba|@(\w+\.)?kernel|NamedTuple")  # the order of a tuple's fields is compiled in
+_COMPILED = re.compile(rb"numba|@(\w+[._])?kernel|NamedTuple")  # the order of a tuple's fields is compiled in
 
 
 def _digest(value: object) -> str:
@@ -170,13 +170,25 @@ class KernelCache(caching.NullCache):  # type: ignore[misc]
 def kernel(function: Function) -> Function:
     """Compile a loop with numba: cached on disk, free of the GIL, and allowed to reorder sums for SIMD.
 
-    Another kernel calls a plain copy, without the conversions from Python that are much of the compiling.
+    It makes no array and returns none. So numba need not count references, which slows short loops by half.
     """
-    options: Any = {
-        "fastmath": {"reassoc", "contract", "nsz"},
-        "error_model": "numpy",
-        "no_cfunc_wrapper": True,
-    }
+    return _compiled(function, _nrt=False)
+
+
+def inlined_kernel(function: Function) -> Function:
+    """A `kernel` for the innermost loops of others, where passing its many arrays would take too long."""
+    return _compiled(function, _nrt=False, forceinline=True)
+
+
+def allocating_kernel(function: Function) -> Function:
+    """A `kernel` that may make arrays. It leaves its hot loops to kernels that do not."""
+    return _compiled(function, _nrt=True)
+
+
+def _compiled(function: Function, **options: Any) -> Function:
+    """Another kernel calls a plain copy, without the conversions from Python, which are slow to compile."""
+    options = {"forceinline": False, **options}  # or a callee would inherit it
+    options |= {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy", "no_cfunc_wrapper": True}
     compiled = numba.njit(nogil=True, **options)(function)
     compiled._cache = KernelCache(function)  # numba's settings for its cache hold for the whole process
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from torchqc.arrays import Array, Indices
 from torchqc.backends.cpu import repulsion_kernels
-from torchqc.backends.cpu.repulsion_kernels import Kets
+from torchqc.backends.cpu.repulsion_kernels import Kets, scratch
 from torchqc.backends.cpu.simd import LANES
 from torchqc.gaussians.distributions import Distributions, Expansion
 from torchqc.gaussians.hermite import HermiteTables, hermite_tables
@@ -33,7 +33,13 @@ class Repulsion:
 
         def fill(blocks: Indices) -> None:
             repulsion_kernels.fill_diagonal(
-                self._tables, source.expansion, blocks, source.places, self._softening, out
+                self._tables,
+                source.expansion,
+                blocks,
+                source.places,
+                self._softening,
+                *scratch(self._tables),
+                out,
             )
 
         parallel.each(fill, self._tasks(np.arange(source.size)))
@@ -49,7 +55,7 @@ class Repulsion:
         return self.bras.expand(gradients=True)
 
     def rows(self, wanted: Indices, columns: Indices, bras: Expansion | None = None) -> Array:
-        out = np.empty((len(wanted), len(columns)))
+        out = np.zeros((len(wanted), len(columns)))
         kets, places = self._select(wanted, self.kets.expansion), self._places(columns)
         parallel.each(
             lambda blocks: self._fill(bras or self.bras.expansion, blocks, places, kets, out),
@@ -63,7 +69,7 @@ class Repulsion:
 
         def build(blocks: Indices) -> None:
             columns = np.flatnonzero((self.bras.blocks >= blocks[0]) & (self.bras.blocks <= blocks[-1]))
-            slab = np.empty((len(wanted), len(columns)))
+            slab = np.zeros((len(wanted), len(columns)))
             self._fill(self.bras.expansion, blocks, self._places(columns), kets, slab)
             visit(columns, slab)
 
@@ -82,8 +88,8 @@ class Repulsion:
         def contract(rows: Indices) -> Array:
             gradient, weights = np.zeros(shape), np.ascontiguousarray(cotangent(rows))
             repulsion_kernels.contract_derivatives(
-                tables, bras, self.bras.places, self._select(wanted[rows], kets), self._softening, weights,
-                gradient,
+                tables, bras, np.arange(len(bras.kinds)), self.bras.places, self._select(wanted[rows], kets),
+                self._softening, weights, *scratch(tables), gradient,
             )  # fmt: skip
             return gradient
 
@@ -91,7 +97,9 @@ class Repulsion:
         return parallel.total(contract, [order[part] for part in parallel.slices(len(order), tile)], shape)
 
     def _fill(self, bras: Expansion, blocks: Indices, places: Indices, kets: Kets, out: Array) -> None:
-        repulsion_kernels.fill_rows(self._tables, bras, blocks, places, kets, self._softening, out)
+        repulsion_kernels.fill_rows(
+            self._tables, bras, blocks, places, kets, self._softening, *scratch(self._tables), out
+        )
 
     def _places(self, columns: Indices) -> Indices:
         places = np.full(len(self.bras.places), -1)
@@ -118,7 +126,7 @@ class Repulsion:
         room = int(terms @ depths[owners]) * (7 if source.coefficients.shape[1] > 1 else 1)
         kets = Kets(
             groups, source.orders[source.kinds[blocks]], source.atoms[blocks], rows,
-            source.geometry[primitives + np.arange(len(primitives))],
+            int(sizes.max(initial=0)), source.geometry[primitives + np.arange(len(primitives))],
             np.zeros(2 * len(primitives) + 1, dtype=np.int64), np.empty((room, 2), dtype=np.int64),
             np.empty(room),
         )  # fmt: skip

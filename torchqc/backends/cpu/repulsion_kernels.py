@@ -1,7 +1,8 @@
 """Compiled loops over the repulsion (bra|ket) of charge distributions, and over its nuclear derivatives.
 
-Each lane holds one block of bras. The kets are single distributions, such as pivots, so nothing is computed
-for the rest of their shells. Their potential V_tuv = (Λ_tuv|ket) is made first, and then meets the bra's E.
+Each lane holds a block of bras, or some of its primitives. The kets are single distributions, such as pivots,
+so nothing is computed for the rest of their shells. Their potential V_tuv = (Λ_tuv|ket) is made first, and
+then meets the bra's E.
 """
 
 from typing import NamedTuple
@@ -10,10 +11,12 @@ import numpy as np
 
 from torchqc.arrays import Array, Indices
 from torchqc.backends.cpu.hermite import count, fill_tensor
-from torchqc.backends.cpu.kernel_cache import kernel
+from torchqc.backends.cpu.kernel_cache import allocating_kernel, inlined_kernel, kernel
 from torchqc.backends.cpu.simd import LANES, across, aligned, get, pick, put, spread
 from torchqc.gaussians.distributions import Expansion
 from torchqc.gaussians.hermite import HermiteTables
+
+_OVERHEAD = 0.7  # what a batch costs beside its primitives, in units of one
 
 
 class Kets(NamedTuple):
@@ -28,6 +31,7 @@ class Kets(NamedTuple):
     orders: Indices
     atoms: Indices
     rows: Indices
+    widest: int
     geometry: Array
     term_starts: Indices
     terms: Indices
@@ -35,25 +39,19 @@ class Kets(NamedTuple):
 
 
 class _Batch(NamedTuple):
-    """Up to `LANES` blocks of one kind, with lanes last. A function that is not wanted has no place."""
+    """Blocks of one kind, with lanes last. A function that is not wanted has no place.
+
+    Its kind's terms start at `term_starts`, less the first of those. `blocks` has each of the `lanes`' own.
+    """
 
     order: int
+    lanes: int
+    blocks: Indices
     geometry: Array
     coefficients: Array
     places: Indices
     term_starts: Indices
     hermites: Indices
-
-
-@kernel
-def _terms(source: Expansion, block: int) -> tuple[Indices, Indices]:
-    """Where each function's terms start, counted from 0, and the terms' Hermite indices."""
-    kind = source.kinds[block]
-    starts = source.term_starts[source.first_function[kind] : source.first_function[kind + 1] + 1]
-    own = np.empty(len(starts), np.int64)
-    for f in range(len(starts)):
-        own[f] = starts[f] - starts[0]
-    return own, source.hermites[starts[0] : starts[-1]]
 
 
 @kernel
@@ -63,7 +61,9 @@ def list_terms(
     """Fill the kets' geometry and terms, given each group's block and each member's place in its block."""
     gradients, terms, values, n = source.coefficients.shape[1] > 1, kets.terms, kets.values, 0
     for group, block in enumerate(blocks):
-        starts, hermites = _terms(source, block)
+        kind = source.kinds[block]
+        starts = source.term_starts[source.first_function[kind] : source.first_function[kind + 1] + 1]
+        hermites = source.hermites[starts[0] : starts[-1]]
         for k in range(kets.groups[group + 1, 0] - kets.groups[group, 0]):
             primitive = kets.groups[group, 0] + k
             own = source.coefficients[source.coefficient_starts[block] + k * len(hermites) :]
@@ -72,7 +72,7 @@ def list_terms(
                 axis = (part - 1) % 3  # parts: E, then ∂E/∂X, then the share of ∂/∂P
                 for m in range(kets.groups[group + 1, 1] - kets.groups[group, 1]):
                     member = members[kets.groups[group, 1] + m]
-                    for term in range(starts[member], starts[member + 1]):
+                    for term in range(starts[member] - starts[0], starts[member + 1] - starts[0]):
                         index = hermites[term] if part < 4 else tables.raised[hermites[term], axis]
                         value = own[term, part] if part < 4 else share * own[term, 0]
                         if value != 0:
@@ -85,46 +85,83 @@ def list_terms(
 
 
 @kernel
-def _pack(source: Expansion, blocks: Indices, places: Indices) -> _Batch:
-    starts, hermites = _terms(source, blocks[0])
-    depth = source.primitive_starts[blocks[0] + 1] - source.primitive_starts[blocks[0]]
-    given, components = source.coefficients, source.coefficients.shape[1]
+def _cut(source: Expansion, blocks: Indices, start: int, whole: bool) -> tuple[int, int]:
+    """Where the batch from `start` ends, and its depth, which is the most primitives that a lane holds.
+
+    Unless blocks must stay `whole`, long ones take several lanes where that keeps more lanes busy.
+    """
+    starts, kind = source.primitive_starts, source.kinds[blocks[start]]
+    longest, best = starts[blocks[start] + 1] - starts[blocks[start]], (0.0, 0, 0)
+    for depth in range(longest if whole else 1, longest + 1):
+        end, lanes, primitives = start, 0, 0
+        while end < len(blocks) and source.kinds[blocks[end]] == kind:
+            own = starts[blocks[end] + 1] - starts[blocks[end]]
+            lanes += (own + depth - 1) // depth
+            if lanes > LANES:
+                break
+            end, primitives = end + 1, primitives + own
+        if primitives / (depth + _OVERHEAD) > best[0]:
+            best = primitives / (depth + _OVERHEAD), end, depth
+    return best[1], best[2]
+
+
+@allocating_kernel
+def _pack(source: Expansion, blocks: Indices, places: Indices, depth: int) -> _Batch:
+    kind, given = source.kinds[blocks[0]], source.coefficients
+    every = source.term_starts[source.first_function[kind] : source.first_function[kind + 1] + 1]
+    starts, terms = aligned((len(every),), np.int64), every[-1] - every[0]
+    for f in range(len(every)):
+        starts[f] = every[f] - every[0]
     geometry = aligned((depth, 5, LANES), np.float64)
-    coefficients = aligned((depth * len(hermites), components, LANES), np.float64)
-    own = np.empty((len(starts) - 1, LANES), np.int64)
-    geometry.fill(1.0)
-    coefficients.fill(0.0)
-    own.fill(-1)
-    for lane, block in enumerate(blocks):
+    coefficients = aligned((depth * terms, given.shape[1], LANES), np.float64)
+    own, owners = aligned((len(starts) - 1, LANES), np.int64), aligned((LANES,), np.int64)
+    lanes = _fill_lanes(source, blocks, places, starts, geometry, coefficients, own, owners)
+    hermites = source.hermites[every[0] : every[-1]]
+    return _Batch(source.orders[kind], lanes, owners, geometry, coefficients, own, starts, hermites)
+
+
+@kernel
+def _fill_lanes(
+    source: Expansion, blocks: Indices, places: Indices, starts: Indices, geometry: Array,
+    coefficients: Array, own: Indices, owners: Indices,
+) -> int:  # fmt: skip
+    """What no primitive fills is a unit Gaussian without charge. It gives the number of lanes in use."""
+    for k in range(len(geometry)):
+        for n in range(5):
+            put(geometry, (k, n), 1.0)
+    for row in range(len(coefficients)):
+        for c in range(coefficients.shape[1]):
+            put(coefficients, (row, c), 0.0)
+    for f in range(len(own)):
+        put(own, f, -1)
+    lane, terms = -1, starts[-1]
+    for block in blocks:
         first, offset = source.primitive_starts[block], source.coefficient_starts[block]
-        for f in range(len(own)):
-            own[f, lane] = places[source.function_starts[block] + f]
-        for k in range(source.primitive_starts[block + 1] - first):
+        for primitive in range(source.primitive_starts[block + 1] - first):
+            k = primitive % len(geometry)
+            lane += k == 0
+            owners[lane] = block
             for n in range(5):
-                geometry[k, n, lane] = source.geometry[first + k, n]
+                geometry[k, n, lane] = source.geometry[first + primitive, n]
             for f in range(len(own)):
-                for row in range(k * len(hermites) + starts[f], k * len(hermites) + starts[f + 1]):
-                    for c in range(components if own[f, lane] >= 0 else 0):
-                        coefficients[row, c, lane] = given[offset + row, c]
-    return _Batch(source.orders[source.kinds[blocks[0]]], geometry, coefficients, own, starts, hermites)
+                own[f, lane] = places[source.function_starts[block] + f]
+                for term in range(starts[f], starts[f + 1] if own[f, lane] >= 0 else 0):
+                    for c in range(coefficients.shape[1]):
+                        coefficients[k * terms + term, c, lane] = source.coefficients[
+                            offset + primitive * terms + term, c
+                        ]
+    return lane + 1
 
 
-@kernel
-def _batch_end(source: Expansion, blocks: Indices, start: int) -> int:
-    end = start + 1
-    while end < min(start + LANES, len(blocks)) and source.kinds[blocks[end]] == source.kinds[blocks[start]]:
-        end += 1
-    return end
-
-
-@kernel
-def _scratch(tables: HermiteTables) -> tuple[Array, Array]:
+def scratch(tables: HermiteTables) -> tuple[Array, Array]:
     """The work space and the cube for `fill_tensor`."""
-    work = aligned((tables.degrees[-1] + 4, LANES), np.float64)
-    return work, aligned((tables.codes[count(tables.degrees[-1] - 1)] + 1, LANES), np.float64)
+    order = tables.degrees[-1]
+    return aligned((order + 4, LANES), float), aligned(
+        (tables.codes[tables.degrees == order][0] + 1, LANES), float
+    )
 
 
-@kernel
+@inlined_kernel
 def _fill_potential(
     tables: HermiteTables, kets: Kets, group: int, geometry: Array, k: int, order: int, gradients: int,
     softening: float, work: Array, tensor: Array, potential: Array,
@@ -145,65 +182,68 @@ def _fill_potential(
         )
         middle = kets.term_starts[2 * primitive + 1]
         for term in range(kets.term_starts[2 * primitive], kets.term_starts[2 * primitive + 2]):
-            target, code, value = terms[term, 0], terms[term, 1], spread(values[term], potential)
+            own = np.uint64(term)
+            target, code, value = terms[own, 0], terms[own, 1], spread(values[own], potential)
             for t in range(sizes[0] if term < middle else sizes[1]):
                 put(
                     potential, (target, t), get(potential, (target, t)) + value * get(tensor, code + codes[t])
                 )
 
 
-@kernel
-def _widest(kets: Kets) -> int:
-    widest = 0
-    for group in range(len(kets.orders)):
-        widest = max(widest, kets.groups[group + 1, 1] - kets.groups[group, 1])
-    return widest
-
-
-@kernel
+@allocating_kernel
 def fill_rows(
     tables: HermiteTables, bras: Expansion, blocks: Indices, places: Indices, kets: Kets, softening: float,
-    out: Array,
+    work: Array, tensor: Array, out: Array,
 ) -> None:  # fmt: skip
-    """out[ket's row, bra's place] = (bra|ket) for the sorted `blocks`. `softening` is 1/ω², or 0."""
-    (work, tensor), start, widest = _scratch(tables), 0, _widest(kets)
+    """out[ket's row, bra's place] += (bra|ket) for the sorted `blocks`. `softening` is 1/ω², or 0."""
+    start = 0
     while start < len(blocks):
-        end = _batch_end(bras, blocks, start)
-        order, geometry, coefficients, own, starts, hermites = _pack(bras, blocks[start:end], places)
-        potential = aligned((4 * widest, count(order), LANES), np.float64)
-        integrals = aligned((widest, len(own), LANES), np.float64)
-        for group in range(len(kets.orders)):
-            first, members = kets.groups[group, 1], kets.groups[group + 1, 1] - kets.groups[group, 1]
-            for k in range(len(geometry)):
-                _fill_potential(
-                    tables, kets, group, geometry, k, order, 0, softening, work, tensor, potential
-                )
-                for m in range(members):
-                    for f in range(len(own)):
-                        total = get(integrals, (m, f)) if k else spread(0.0, integrals)
-                        for term in range(starts[f], starts[f + 1]):
-                            e = get(coefficients, (k * len(hermites) + term, 0))
-                            total += e * get(potential, (4 * m, hermites[term]))
-                        put(integrals, (m, f), total)
-            for m in range(members):
-                row = kets.rows[first + m]
-                for f in range(len(own)):
-                    for lane in range(end - start):
-                        if own[f, lane] >= 0:
-                            out[row, np.uint64(own[f, lane])] = integrals[m, f, lane]
+        end, depth = _cut(bras, blocks, start, False)
+        batch = _pack(bras, blocks[start:end], places, depth)
+        potential = aligned((4 * kets.widest, count(batch.order), LANES), np.float64)
+        integrals = aligned((kets.widest, len(batch.places), LANES), np.float64)
+        _add_rows(tables, batch, kets, softening, work, tensor, potential, integrals, out)
         start = end
 
 
 @kernel
+def _add_rows(
+    tables: HermiteTables, batch: _Batch, kets: Kets, softening: float, work: Array, tensor: Array,
+    potential: Array, integrals: Array, out: Array,
+) -> None:  # fmt: skip
+    order, lanes, _, geometry, coefficients, own, starts, hermites = batch
+    for group in range(len(kets.orders)):
+        first, members = kets.groups[group, 1], kets.groups[group + 1, 1] - kets.groups[group, 1]
+        for k in range(len(geometry)):
+            _fill_potential(tables, kets, group, geometry, k, order, 0, softening, work, tensor, potential)
+            for m in range(members):
+                for f in range(len(own)):
+                    total = get(integrals, (m, f)) if k else spread(0.0, integrals)
+                    for term in range(starts[f], starts[f + 1]):
+                        e = get(coefficients, (k * len(hermites) + term, 0))
+                        total += e * get(potential, (4 * m, hermites[np.uint64(term)]))
+                    put(integrals, (m, f), total)
+        for m in range(members):
+            row = np.uint64(kets.rows[first + m])
+            for f in range(len(own)):
+                for lane in range(lanes):
+                    if own[f, lane] >= 0:
+                        out[row, np.uint64(own[f, lane])] += integrals[m, f, lane]
+
+
+@allocating_kernel
 def fill_diagonal(
-    tables: HermiteTables, source: Expansion, blocks: Indices, places: Indices, softening: float, out: Array
-) -> None:
+    tables: HermiteTables, source: Expansion, blocks: Indices, places: Indices, softening: float, work: Array,
+    tensor: Array, out: Array,
+) -> None:  # fmt: skip
     """out[place] = each distribution's repulsion with itself."""
-    (work, tensor), start, codes = _scratch(tables), 0, tables.codes
+    start, codes = 0, tables.codes
     while start < len(blocks):
-        end = _batch_end(source, blocks, start)
-        order, geometry, coefficients, own, starts, hermites = _pack(source, blocks[start:end], places)
-        integrals = np.zeros((len(own), LANES))
+        end, depth = _cut(source, blocks, start, True)
+        order, lanes, _, geometry, coefficients, own, starts, hermites = _pack(
+            source, blocks[start:end], places, depth
+        )
+        integrals = aligned((len(own), LANES), np.float64)
         for j in range(len(geometry)):
             for k in range(j + 1):
                 for axis in range(3):
@@ -218,26 +258,31 @@ def fill_diagonal(
                         for bra in range(starts[f], starts[f + 1]):
                             r = get(tensor, codes[hermites[bra]] + codes[hermites[ket]])
                             total += e * get(coefficients, (j * len(hermites) + bra, 0)) * r
-                    put(integrals, f, get(integrals, f) + total * (1 + (k < j)))
+                    put(integrals, f, get(integrals, f) + total * (1 + (k < j)) if j else total)
         for f in range(len(own)):
-            for lane in range(end - start):
+            for lane in range(lanes):
                 if own[f, lane] >= 0:
                     out[own[f, lane]] = integrals[f, lane]
         start = end
 
 
-@kernel
+@inlined_kernel
 def _add_gradients(
     raised: Indices, batch: _Batch, k: int, members: int, two_centres: bool, potential: Array, out: Array
 ) -> None:
     """out[m, f] gains primitive k's derivatives by the whole bra, its first centre and the ket's first."""
-    _, geometry, coefficients, _, starts, hermites = batch
+    geometry, coefficients, starts, hermites = (
+        batch.geometry,
+        batch.coefficients,
+        batch.term_starts,
+        batch.hermites,
+    )
     share = get(geometry, (k, 4))
     for m in range(members):
         for f in range(len(starts) - 1):
             px = py = pz = ax = ay = az = cx = cy = cz = spread(0.0, out)
             for term in range(starts[f], starts[f + 1]):
-                t, row = hermites[term], k * len(hermites) + term
+                t, row = np.uint64(hermites[np.uint64(term)]), k * len(hermites) + term
                 e, v = get(coefficients, (row, 0)), get(potential, (4 * m, t))
                 px += e * get(potential, (4 * m, raised[t, 0]))
                 py += e * get(potential, (4 * m, raised[t, 1]))
@@ -254,7 +299,7 @@ def _add_gradients(
                 put(out, (m, f, n), get(out, (m, f, n)) + gradients[n] if k else gradients[n])
 
 
-@kernel
+@inlined_kernel
 def _add_forces(
     gradients: Array, places: Indices, rows: Indices, cotangent: Array, seed: int, out: Array
 ) -> None:
@@ -276,42 +321,66 @@ def _add_forces(
         put(out, n, force)
 
 
-@kernel
+@allocating_kernel
 def contract_derivatives(
-    tables: HermiteTables, bras: Expansion, places: Indices, kets: Kets, softening: float, cotangent: Array,
-    gradient: Array,
+    tables: HermiteTables, bras: Expansion, blocks: Indices, places: Indices, kets: Kets, softening: float,
+    cotangent: Array, work: Array, tensor: Array, gradient: Array,
 ) -> None:  # fmt: skip
-    """gradient[s] += Σ cotangent[s, ket's row, bra's place] ∂(bra|ket)/∂R.
-
-    The ket's second centre needs no integrals, because the four derivatives sum to zero.
-    """
-    (work, tensor), start, widest, blocks = _scratch(tables), 0, _widest(kets), np.arange(len(bras.kinds))
-    forces = aligned((9, LANES), np.float64)
+    """gradient[s] += Σ cotangent[s, ket's row, bra's place] ∂(bra|ket)/∂R."""
+    start, forces = 0, aligned((len(cotangent) + 1, 9, LANES), np.float64)
     while start < len(blocks):
-        end = _batch_end(bras, blocks, start)
-        batch = _pack(bras, blocks[start:end], places)
-        own, on_bras = np.maximum(batch.places, 0), np.zeros((len(cotangent), 6, LANES))
-        potential = aligned((4 * widest, count(batch.order + 1), LANES), np.float64)
-        gradients = aligned((widest, len(own), 9, LANES), np.float64)
-        for group in range(len(kets.orders)):
-            rows = kets.rows[kets.groups[group, 1] : kets.groups[group + 1, 1]]
-            third, fourth = kets.atoms[group, 0], kets.atoms[group, 1]
-            for k in range(len(batch.geometry)):
-                _fill_potential(
-                    tables, kets, group, batch.geometry, k, batch.order, 1, softening, work, tensor, potential
-                )
-                _add_gradients(tables.raised, batch, k, len(rows), third != fourth, potential, gradients)
-            for seed in range(len(cotangent)):
-                _add_forces(gradients, own, rows, cotangent, seed, forces)
-                for n in range(6):
-                    put(on_bras, (seed, n), get(on_bras, (seed, n)) + get(forces, n))
-                for x in range(3):
-                    gradient[seed, third, x] += across(get(forces, 6 + x))
-                    gradient[seed, fourth, x] -= across(get(forces, 6 + x) + get(forces, x))
-        for lane in range(end - start):
-            first, second = bras.atoms[start + lane, 0], bras.atoms[start + lane, 1]
-            for seed in range(len(cotangent)):
-                for x in range(3):
-                    gradient[seed, first, x] += on_bras[seed, 3 + x, lane]
-                    gradient[seed, second, x] += on_bras[seed, x, lane] - on_bras[seed, 3 + x, lane]
+        end, depth = _cut(bras, blocks, start, False)
+        batch = _pack(bras, blocks[start:end], places, depth)
+        potential = aligned((4 * kets.widest, count(batch.order + 1), LANES), np.float64)
+        gradients = aligned((kets.widest, len(batch.places), 9, LANES), np.float64)
+        _contract_batch(
+            tables,
+            batch,
+            bras.atoms,
+            kets,
+            softening,
+            cotangent,
+            work,
+            tensor,
+            potential,
+            gradients,
+            forces,
+            gradient,
+        )
         start = end
+
+
+@kernel
+def _contract_batch(
+    tables: HermiteTables, batch: _Batch, atoms: Indices, kets: Kets, softening: float, cotangent: Array,
+    work: Array, tensor: Array, potential: Array, gradients: Array, sums: Array, gradient: Array,
+) -> None:  # fmt: skip
+    """The ket's second centre needs no integrals, because the four derivatives sum to zero."""
+    own, forces, on_bras = batch.places, sums[0], sums[1:]
+    for f in range(len(own)):
+        for lane in range(LANES):
+            own[f, lane] = max(own[f, lane], 0)  # its coefficients are zero
+    for seed in range(len(cotangent)):
+        for n in range(6):
+            put(on_bras, (seed, n), 0.0)
+    for group in range(len(kets.orders)):
+        rows = kets.rows[kets.groups[group, 1] : kets.groups[group + 1, 1]]
+        third, fourth = kets.atoms[group, 0], kets.atoms[group, 1]
+        for k in range(len(batch.geometry)):
+            _fill_potential(
+                tables, kets, group, batch.geometry, k, batch.order, 1, softening, work, tensor, potential
+            )
+            _add_gradients(tables.raised, batch, k, len(rows), third != fourth, potential, gradients)
+        for seed in range(len(cotangent)):
+            _add_forces(gradients, own, rows, cotangent, seed, forces)
+            for n in range(6):
+                put(on_bras, (seed, n), get(on_bras, (seed, n)) + get(forces, n))
+            for x in range(3):
+                gradient[seed, third, x] += across(get(forces, 6 + x))
+                gradient[seed, fourth, x] -= across(get(forces, 6 + x) + get(forces, x))
+    for lane in range(batch.lanes):
+        first, second = atoms[batch.blocks[lane], 0], atoms[batch.blocks[lane], 1]
+        for seed in range(len(cotangent)):
+            for x in range(3):
+                gradient[seed, first, x] += on_bras[seed, 3 + x, lane]
+                gradient[seed, second, x] += on_bras[seed, x, lane] - on_bras[seed, 3 + x, lane]

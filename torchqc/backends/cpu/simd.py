@@ -2,12 +2,13 @@
 
 numba vectorises only simple innermost loops. With this type a whole recurrence runs on many integrals or
 grid points at once, and reads as scalar code. Vectors live in C-ordered arrays whose last axis is `LANES`.
-Everything here but `aligned` works only inside a `parallel.kernel`.
+Everything here but `aligned` works only inside a `kernel_cache.kernel`.
 """
 
 import math
 import operator
 from collections.abc import Callable
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from llvmlite import ir
 from numba import config, types
 from numba.core import cgutils, codegen
 from numba.extending import intrinsic as _untyped_intrinsic
-from numba.extending import models, overload, register_jitable, register_model
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 from torchqc.arrays import Array
 
@@ -26,19 +27,37 @@ FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else c
 SUMS = 12 if "+avx512f" in FEATURES.split(",") else 2
 
 Lanes = Any
-_intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = _untyped_intrinsic
+intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = _untyped_intrinsic
 _INDEX = ir.IntType(32)
 
 
-@register_jitable  # type: ignore[untyped-decorator]
 def aligned(shape: tuple[int, ...], dtype: Any) -> Array:
     """An empty array that starts on a cache line. A vector that straddles two lines costs two loads."""
-    size = 1
-    for length in shape:
-        size *= length
-    raw = np.empty(size + LANES, dtype)
-    start = (64 - np.int64(raw.ctypes.data) % 64) // raw.itemsize
+    raw = np.empty((size := math.prod(shape)) + LANES, dtype)
+    start = -raw.ctypes.data % 64 // raw.itemsize
     return raw[start : start + size].reshape(shape)
+
+
+@type_callable(aligned)  # type: ignore[untyped-decorator]
+def _type_aligned(typing: Any) -> Any:
+    return lambda shape, dtype: types.Array(dtype.dtype, len(shape), "C")
+
+
+@lower_builtin(aligned, types.BaseTuple, types.Any)  # type: ignore[untyped-decorator]
+def _emit_aligned(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    """In an `allocating_kernel`. numba's own `np.empty` takes long to compile, once for each shape."""
+    kind, lengths = signature.return_type, cgutils.unpack_tuple(builder, values[0])
+    shape = [context.cast(builder, *own, types.intp) for own in zip(lengths, signature.args[0], strict=True)]
+    *strides, size = accumulate(shape[::-1], builder.mul, initial=cgutils.intp_t(kind.dtype.bitwidth // 8))
+    array, memory = (
+        context.make_array(kind)(context, builder),
+        context.nrt.meminfo_alloc_aligned(builder, size, 64),
+    )
+    data = builder.bitcast(context.nrt.meminfo_data(builder, memory), array.data.type)
+    context.populate_array(
+        array, data=data, shape=shape, strides=strides[::-1], itemsize=strides[0], meminfo=memory
+    )
+    return array._getvalue()
 
 
 class _LanesType(types.Type):  # type: ignore[misc]
@@ -87,7 +106,7 @@ def call(builder: Any, name: str, vector: Any, *arguments: Any) -> Any:
     )
 
 
-@_intrinsic
+@intrinsic
 def get(typing: Any, array: Any, index: Any) -> Any:
     """The vector array[index]."""
 
@@ -99,7 +118,7 @@ def get(typing: Any, array: Any, index: Any) -> Any:
     return _LanesType(array.dtype)(array, index), emit
 
 
-@_intrinsic
+@intrinsic
 def put(typing: Any, array: Any, index: Any, value: Any) -> Any:
     """array[index] = value."""
 
@@ -112,7 +131,7 @@ def put(typing: Any, array: Any, index: Any, value: Any) -> Any:
     return types.none(array, index, value), emit
 
 
-@_intrinsic
+@intrinsic
 def spread(typing: Any, value: Any, like: Any) -> Any:
     """A scalar or a vector, as a vector in the precision of `like`, which is an array or a vector."""
 
@@ -122,7 +141,7 @@ def spread(typing: Any, value: Any, like: Any) -> Any:
     return _LanesType(like.dtype)(value, like), emit
 
 
-@_intrinsic
+@intrinsic
 def pick(typing: Any, array: Any, start: Any, places: Any) -> Any:
     """array.flat[start + place] for each lane's place, which is a whole number of any type."""
 
@@ -139,32 +158,35 @@ def pick(typing: Any, array: Any, start: Any, places: Any) -> Any:
     return _LanesType(array.dtype)(array, types.intp, places), emit
 
 
+def _wider(left: Any, right: Any) -> Any:
+    """The type of an operation on two vectors, or a vector and a scalar. None if neither is a vector."""
+    vectors = [kind for kind in (left, right) if isinstance(kind, _LanesType)]
+    return max(vectors, key=lambda kind: kind.dtype.bitwidth, default=None)
+
+
+def _emitter(instruction: Callable[..., Any]) -> Callable[..., Any]:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pairs = zip(values, signature.args, strict=True)
+        return instruction(
+            builder, *(_convert(context, builder, *own, signature.return_type) for own in pairs)
+        )
+
+    return emit
+
+
 def _elementwise(instruction: Callable[..., Any]) -> Callable[..., Any]:
-    """An operation on two vectors, or a vector and a scalar, in the wider of the vectors' precisions."""
-
     def operation(typing: Any, left: Any, right: Any) -> Any:
-        vectors = [kind for kind in (left, right) if isinstance(kind, _LanesType)]
-        result = max(vectors, key=lambda kind: kind.dtype.bitwidth)
+        return _wider(left, right)(left, right), _emitter(instruction)
 
-        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            pairs = zip(values, signature.args, strict=True)
-            return instruction(builder, *(_convert(context, builder, *pair, result) for pair in pairs))
-
-        return result(left, right), emit
-
-    return _intrinsic(operation)
+    return intrinsic(operation)
 
 
 def _register(name: str, *operators: Any) -> None:
-    operation = _elementwise(lambda builder, a, b: getattr(builder, name)(a, b, flags=("contract",)))
-
-    def choose(left: Any, right: Any) -> Any:
-        if isinstance(left, _LanesType) or isinstance(right, _LanesType):
-            return lambda left, right: operation(left, right)
-        return None
-
+    emit = _emitter(lambda builder, a, b: getattr(builder, name)(a, b, flags=("contract",)))
     for own in operators:
-        overload(own, strict=False)(choose)
+        type_callable(own)(lambda typing: _wider)
+        for kinds in (_LanesType, _LanesType), (_LanesType, types.Number), (types.Number, _LanesType):
+            lower_builtin(own, *kinds)(emit)
 
 
 _register("fadd", operator.add, operator.iadd)
@@ -172,7 +194,12 @@ _register("fsub", operator.sub, operator.isub)
 _register("fmul", operator.mul, operator.imul)
 _register("fdiv", operator.truediv)
 
-maximum = _elementwise(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+
+def _larger(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", a, b), a, b)
+
+
+maximum = _elementwise(_larger)
 # chop(x, floor) is x, or zero where |x| is under the floor.
 chop = _elementwise(
     lambda builder, a, b: builder.select(
@@ -185,7 +212,7 @@ def _unary(instruction: Callable[..., Any]) -> Callable[..., Any]:
     def operation(typing: Any, value: Any) -> Any:
         return value(value), lambda context, builder, signature, values: instruction(builder, values[0])
 
-    return _intrinsic(operation)
+    return intrinsic(operation)
 
 
 def _power_of_two(builder: Any, exponent: Any) -> Any:
@@ -208,10 +235,15 @@ def exponential(builder: Any, x: Any) -> Any:
     whole = call(builder, "rint", vector, builder.fmul(x, constant(1 / math.log(2))))
     for part in (0.693359375, -2.1219444005469058e-4):  # ln 2; the first part times n is exact
         x = call(builder, "fmuladd", vector, whole, constant(-part), x)
-    terms = 13 if isinstance(vector.element, ir.DoubleType) else 7
-    series = constant(1 / math.factorial(terms))
-    for power in reversed(range(terms)):
-        series = call(builder, "fmuladd", vector, series, x, constant(1 / math.factorial(power)))
+    # In pairs, then pairs of pairs, since Horner's rule would make each step wait for the one before.
+    degree = 12 if isinstance(vector.element, ir.DoubleType) else 7
+    terms, power = [constant(1 / math.factorial(n)) for n in range(1, degree + 1)], x
+    while len(terms) > 1:
+        pairs = zip(terms[::2], terms[1::2], strict=False)
+        odd = terms[len(terms) // 2 * 2 :]
+        terms = [call(builder, "fmuladd", vector, high, power, low) for low, high in pairs] + odd
+        power = builder.fmul(power, power)
+    series = call(builder, "fmuladd", vector, terms[0], x, constant(1))
     return builder.fmul(series, _power_of_two(builder, whole))
 
 
@@ -220,21 +252,27 @@ nearest = _unary(lambda builder, x: call(builder, "rint", x.type, x))
 exp = _unary(exponential)
 
 
-@_intrinsic
-def across(typing: Any, value: Any) -> Any:
-    """The sum of the lanes, in a fixed order."""
+def _reduction(instruction: Callable[..., Any]) -> Callable[..., Any]:
+    """Over the lanes, in a fixed order."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         vector, width = values[0], LANES
         while width := width // 2:
             masks = (ir.VectorType(_INDEX, width)(list(range(start, start + width))) for start in (0, width))
-            vector = builder.fadd(*(builder.shuffle_vector(vector, vector, mask) for mask in masks))
+            vector = instruction(builder, *(builder.shuffle_vector(vector, vector, mask) for mask in masks))
         return builder.extract_element(vector, _INDEX(0))
 
-    return value.dtype(value), emit
+    def operation(typing: Any, value: Any) -> Any:
+        return value.dtype(value), emit
+
+    return intrinsic(operation)
 
 
-@_intrinsic
+across = _reduction(lambda builder, a, b: builder.fadd(a, b))
+largest = _reduction(_larger)
+
+
+@intrinsic
 def no_sums(typing: Any, like: Any) -> Any:
     """A tuple of `SUMS` zero vectors."""
 
@@ -244,7 +282,7 @@ def no_sums(typing: Any, like: Any) -> Any:
     return types.UniTuple(_LanesType(like.dtype), SUMS)(like), emit
 
 
-@_intrinsic
+@intrinsic
 def add_outer(typing: Any, sums: Any, array: Any, start: Any, value: Any) -> Any:
     """sums[i] + array.flat[start + i] · value for each i: the inner step of a matrix product."""
 
@@ -261,7 +299,7 @@ def add_outer(typing: Any, sums: Any, array: Any, start: Any, value: Any) -> Any
     return sums(sums, array, types.intp, value), emit
 
 
-@_intrinsic
+@intrinsic
 def put_sums(typing: Any, array: Any, index: Any, sums: Any) -> Any:
     """Store the sums in `SUMS` consecutive vectors, from array[index] on."""
 

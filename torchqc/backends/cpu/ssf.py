@@ -4,7 +4,7 @@ import numpy as np
 
 from torchqc.arrays import Array, Indices
 from torchqc.backends.cpu.kernel_cache import kernel
-from torchqc.backends.cpu.simd import LANES, Lanes, across, get, maximum, put, spread, sqrt
+from torchqc.backends.cpu.simd import LANES, Lanes, across, aligned, get, maximum, put, spread, sqrt
 from torchqc.backends.quadrature import BATCH, Quadrature
 from torchqc.support import parallel
 
@@ -16,18 +16,21 @@ class HostQuadrature(Quadrature):
         gradient = np.zeros((len(weighted), len(self.positions), 3))
         _add_response(
             self.positions, self._inverse_distances, self.points[points], self.owners[points],
-            np.ascontiguousarray(weighted), gradient,
+            np.ascontiguousarray(weighted), self._room(5, 1), self._room(4), aligned((1, LANES), float),
+            gradient,
         )  # fmt: skip
         return gradient
 
     def _partition(self, volumes: Array) -> Array:
         def weigh(part: slice) -> None:
-            _weigh(
-                self.positions, self._inverse_distances, self.points[part], self.owners[part], volumes[part]
-            )
+            points, owners = self.points[part], self.owners[part]
+            _weigh(self.positions, self._inverse_distances, points, owners, self._room(5, 1), volumes[part])
 
         parallel.each(weigh, parallel.slices(len(volumes), BATCH))
         return volumes
+
+    def _room(self, rows: int, spare: int = 0) -> Array:
+        return aligned((rows, len(self.positions) + spare, LANES), float)
 
 
 @kernel
@@ -81,8 +84,8 @@ def _cells(atoms: Array, inverse: Array, points: Array, owners: Indices, start: 
 
 
 @kernel
-def _weigh(atoms: Array, inverse: Array, points: Array, owners: Indices, weights: Array) -> None:
-    work, start = np.empty((5, len(atoms) + 1, LANES)), 0
+def _weigh(atoms: Array, inverse: Array, points: Array, owners: Indices, work: Array, weights: Array) -> None:
+    start = 0
     while start < len(points):
         count = _cells(atoms, inverse, points, owners, start, work)
         for lane in range(count):
@@ -92,10 +95,10 @@ def _weigh(atoms: Array, inverse: Array, points: Array, owners: Indices, weights
 
 @kernel
 def _add_response(
-    atoms: Array, inverse: Array, points: Array, owners: Indices, weighted: Array, gradient: Array
-) -> None:
-    work, start = np.empty((5, len(atoms) + 1, LANES)), 0
-    derivative, own = np.empty((4, len(atoms), LANES)), np.empty((1, LANES))
+    atoms: Array, inverse: Array, points: Array, owners: Indices, weighted: Array, work: Array,
+    derivative: Array, own: Array, gradient: Array,
+) -> None:  # fmt: skip
+    start = 0
     while start < len(points):
         count, owner = _cells(atoms, inverse, points, owners, start, work), owners[start]
         _fill_derivative(atoms, inverse, owner, work, derivative)
@@ -113,7 +116,9 @@ def _add_response(
 @kernel
 def _fill_derivative(atoms: Array, inverse: Array, owner: int, work: Array, out: Array) -> None:
     """out[x, a] = ∂ln w/∂R_ax for points at rest. out[3, a] is its part by the distance from that atom."""
-    out.fill(0.0)
+    for x in range(4):
+        for a in range(len(atoms)):
+            put(out, (x, a), 0.0)
     for a in range(len(atoms)):
         share = (1.0 if a == owner else 0.0) - get(work, (4, a)) / get(work, (4, len(atoms)))  # ∂ln w/∂ln P_a
         for b in range(len(atoms) if across(share * share) > 0 else 0):
