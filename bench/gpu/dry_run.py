@@ -25,6 +25,7 @@ from torchqc.backends.cpu import ao_values, ssf
 from torchqc.backends.cpu.backend import HOST
 from torchqc.backends.cpu.grid import Chunk
 from torchqc.backends.cpu.repulsion import Repulsion
+from torchqc.backends.cpu.simd import LANES
 from torchqc.backends.gpu import backend, grid, one_electron
 from torchqc.backends.gpu.repulsion import DeviceRepulsion
 from torchqc.gaussians.shells import shell_table
@@ -131,7 +132,7 @@ def _ssf_weights(
     atoms: Array, inverse: Array, points: Array, owners: Indices, out: Array, *_: int, **__: int
 ) -> None:
     out[:] = 1
-    ssf._weigh(atoms, inverse, points, owners, out)
+    ssf._weigh(atoms, inverse, points, owners, np.empty((5, len(atoms) + 1, LANES)), out)
 
 
 def _one_electron(*values: Any, GRADIENTS: bool, **_: int) -> None:

@@ -2,17 +2,17 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Protocol, Self
+from typing import Protocol
 
 from torchqc.arrays import Array, Data, Indices
 from torchqc.backends.arrays import Arrays
 from torchqc.backends.factor import Factor
 from torchqc.backends.quadrature import Quadrature
+from torchqc.backends.sweeps import GridChunk, Sweeps
 from torchqc.gaussians.distributions import Distributions
 from torchqc.gaussians.pairs import Pairs
 from torchqc.pyscf_adapter.basis import Basis
 from torchqc.pyscf_adapter.libxc import Functional
-from torchqc.semilocal.kernels import Kernels
 
 
 class Integrals(Protocol):
@@ -56,23 +56,6 @@ class OneElectronIntegrals(Protocol):
         """Say that these integrals come from libcint, if that is not the rule."""
 
 
-class GridChunk(Protocol):
-    """Points with their basis functions. `cpu.grid.Chunk` describes the methods."""
-
-    points: Data
-    weights: Data
-
-    def within(self, reach: Array) -> Self: ...
-
-    def gather(self, densities: Data, variables: int) -> Data: ...
-
-    def scatter(self, fields: Data) -> Data: ...
-
-    def gather_and_pull(self, densities: Data, fields: Data) -> tuple[Data, Data]: ...
-
-    def pull(self, densities: Data, fields: Data, counts: Indices) -> Data: ...
-
-
 class Backend(Arrays):
     one_electron: OneElectronIntegrals
 
@@ -91,5 +74,4 @@ class Backend(Arrays):
         """The points of non-zero weight, for shells that end at these squared distances."""
 
     @abstractmethod
-    def kernels(self, functional: Functional) -> Callable[[Data, Data], Kernels]:
-        """What makes them from a chunk's density variables and its weights."""
+    def sweeps(self, functional: Functional) -> Sweeps: ...

@@ -16,6 +16,7 @@ from torchqc.backends.source import Contraction
 from torchqc.pyscf_adapter.elements import atomic_grid
 
 BATCH = 8192
+_LEAF = 64  # points
 
 
 class Quadrature(ABC):
@@ -73,13 +74,13 @@ class Quadrature(ABC):
 
 @cache
 def _sorted_grid(symbol: str, level: int) -> tuple[Array, Array]:
+    """An atom's grid, halved again and again along its widest axis, so that runs of points are compact."""
     points, volumes = atomic_grid(symbol, level)
-
-    def bisect(members: Indices) -> Indices:
-        if len(members) <= 64:
-            return members
-        members = members[np.argsort(points[members, points[members].var(0).argmax()], kind="stable")]
-        return np.concatenate([bisect(half) for half in np.array_split(members, 2)])
-
-    order = bisect(np.arange(len(points)))
+    order, edges = np.arange(len(points)), np.array([0, len(points)])
+    while (sizes := np.diff(edges)).max() > _LEAF:
+        own, parts = points[order], np.repeat(np.arange(len(sizes)), sizes)
+        means, squares = (np.add.reduceat(x, edges[:-1]) / sizes[:, None] for x in (own, own**2))
+        along = own[np.arange(len(own)), (squares - means**2).round(9).argmax(1)[parts]]
+        order = order[np.lexsort((along.round(9), parts))]
+        edges = np.union1d(edges, (edges[:-1] + _LEAF * -(-sizes // (2 * _LEAF)))[sizes > _LEAF])
     return points[order], volumes[order]

@@ -1,11 +1,11 @@
 """A chunk of the grid for an open shell: a matrix is a pair (α, β), and its variables are α's, then β's."""
 
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from torchqc.arrays import Array, Data, Indices, copied, library
-from torchqc.backends.base import GridChunk
+from torchqc.backends.sweeps import GridChunk
 
 
 class PolarisedChunk:
@@ -24,6 +24,13 @@ class PolarisedChunk:
     def scatter(self, fields: Data) -> Data:
         found = self._chunk.scatter(fields.reshape(2 * len(fields), -1, len(self.points)))
         return found.reshape(len(fields), 2, *found.shape[1:])
+
+    def gather_and_scatter(self, densities: Data, variables: Data, calls: Array, fields: Data) -> Data:
+        """For a chunk that has it."""
+        chunk: Any = self._chunk
+        variables, split = (own.reshape(2 * len(own), -1, len(self.points)) for own in (variables, fields))
+        found = chunk.gather_and_scatter(densities.reshape(-1, *densities.shape[2:]), variables, calls, split)
+        return found.reshape(len(fields), *densities.shape[1:])
 
     def gather_and_pull(self, densities: Data, fields: Data) -> tuple[Data, Data]:
         count = len(densities)

@@ -79,7 +79,7 @@ class XCGrid:
         if not functional.variables:
             raise InputError(f"{functional.code} has no semilocal part to put on a grid")
         self.backend, self.basis, self.functional, self.level = backend, basis, functional, level
-        self._kernels = backend.kernels(functional)
+        self._sweeps = backend.sweeps(functional)
         self.quadrature = backend.quadrature(basis.symbols, basis.positions, level)
         self._table, self._cutoff = shells.shell_table(basis), cutoff
         self.chunks = backend.chunks(basis, self.quadrature, shells.reach(self._table, cutoff))
@@ -116,17 +116,11 @@ class XCGrid:
 
     def _derivative(self, about: _Expansion, directions: Sequence[Data], channels: str) -> Data:
         distinct = Distinct()
-        places = [list(map(distinct.place, matrices)) for matrices in directions]
-        stack = self.backend.xp.stack
-        matrices = single(stack(distinct.matrices)) if self._rough else stack(distinct.matrices)
+        rows = [*zip(*([*map(distinct.place, matrices)] for matrices in directions), strict=True)]
+        matrices = self._cast(self.backend.xp.stack(distinct.matrices))
 
         def build(index: int) -> Data:
-            chunk = self.chunks[index]
-            variables = chunk.gather(matrices, self.functional.variables)
-            kernels, rows = about.kernels[index], zip(*places, strict=True)
-            fields = stack([kernels.field(channels, [variables[n] for n in row]) for row in rows])
-            kernels.release()
-            return chunk.scatter(fields)
+            return self._sweeps.changes(self.chunks[index], about.kernels[index], channels, matrices, rows)
 
         half = self.backend.total(build, range(len(self.chunks)), directions[0].shape)
         return half + half.mT
@@ -175,6 +169,9 @@ class XCGrid:
 
         return backend.total(contract, range(len(self.chunks) if rows else 0), (seeds, self.basis.natom, 3))
 
+    def _cast(self, matrices: Data) -> Data:
+        return single(matrices) if self._rough else matrices
+
     def _about(self, density: Data) -> _Expansion:
         density = (density + density.mT) / 2
         for about in self._latest:
@@ -183,14 +180,11 @@ class XCGrid:
         self._latest = self._latest[-1:]
 
         kernels: dict[int, Kernels] = {}
-        stack, xp = single(density[None]) if self._rough else density[None], self.backend.xp
+        own = self._cast(density)
 
         def evaluate(index: int) -> Data:
-            chunk = self.chunks[index]
-            variables = xp.asarray(chunk.gather(stack, self.functional.variables)[0], dtype=xp.float64)
-            kernels[index] = self._kernels(variables, chunk.weights)
-            field = kernels[index].potential[None]
-            return chunk.scatter(single(field, 1e-14) if self._rough else field)[0]
+            kernels[index], half = self._sweeps.potential(self.chunks[index], own)
+            return half
 
         indices = range(len(self.chunks))
         half = self.backend.total(evaluate, indices, density.shape)

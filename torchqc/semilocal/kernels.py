@@ -20,10 +20,16 @@ class Kernels:
     `channels` are as in `grid.xc`. Second derivatives serve every iteration of a solve, so they are kept.
     """
 
-    def __init__(self, functional: Pointwise, variables: Data, weights: Data) -> None:
+    def __init__(
+        self,
+        functional: Pointwise,
+        variables: Data,
+        weights: Data,
+        first_order: tuple[Data, Data] | None = None,
+    ) -> None:
         self._functional, self.variables, self._weights = functional, variables, weights
         self._kept: dict[str, Data] = {}
-        self.energy, self.potential = self._first_order()
+        self.energy, self.potential = first_order or self._first_order()
 
     def field(self, channels: str, directions: Sequence[Data]) -> Data:
         """w ∂ᵏf contracted with k − 1 `directions` (variables, G), in their precision."""

@@ -12,13 +12,14 @@ from torchqc.arrays import Array, Indices, to_host
 from torchqc.backends.arrays import Task
 from torchqc.backends.base import Backend, Fitted
 from torchqc.backends.cpu.factor import TiledFactor
-from torchqc.backends.cpu.functional.compiled import CompiledKernels
+from torchqc.backends.cpu.functional.fused import FusedSweeps
 from torchqc.backends.cpu.grid import Chunk, cut_into_chunks
 from torchqc.backends.cpu.kernel_cache import kernel
 from torchqc.backends.cpu.one_electron import LibcintIntegrals
 from torchqc.backends.cpu.repulsion import Repulsion
 from torchqc.backends.cpu.ssf import HostQuadrature
 from torchqc.backends.quadrature import Quadrature
+from torchqc.backends.sweeps import Sweeps
 from torchqc.gaussians.distributions import Distributions
 from torchqc.pyscf_adapter.basis import Basis
 from torchqc.pyscf_adapter.libxc import Functional
@@ -64,9 +65,11 @@ class Host(Backend):
     def chunks(self, basis: Basis, quadrature: Quadrature, reach: Array) -> list[Chunk]:
         return cut_into_chunks(basis, quadrature, reach)
 
-    def kernels(self, functional: Functional) -> Callable[[Array, Array], Kernels]:
+    def sweeps(self, functional: Functional) -> Sweeps:
         known = not isinstance(functional, ModuleFunctional) and in_torch(functional) is not None
-        return partial(CompiledKernels if known else Kernels, functional)
+        return (
+            FusedSweeps(functional) if known else Sweeps(partial(Kernels, functional), functional.variables)
+        )
 
     def doubles_tile(
         self, first: Array, second: Array, sign: int, i: int, gaps: Array, shift: float, numerators: Array,

@@ -15,7 +15,8 @@ from torchqc.gaussians.shells import ShellTable, shell_table
 from torchqc.pyscf_adapter.basis import Basis
 from torchqc.support import parallel
 
-CHUNK = 96  # blocks; enough for one call of libxc to be worth its overhead
+CHUNK = 128  # blocks; enough for one call of libxc to be worth its overhead
+_NO_CALLS = np.empty((0, 0), np.uint64)
 
 
 class Chunk:
@@ -51,20 +52,21 @@ class Chunk:
     def gather(self, densities: Array, variables: int) -> Array:
         """The density variables of matrices (m, N, N)."""
         out = aligned((len(densities), variables, len(self.points)), densities.dtype)
-        self._gather_and_scatter(densities, out, out[:0])
+        self.gather_and_scatter(densities, out, _NO_CALLS, out[:0])
         return out
 
     def scatter(self, fields: Array) -> Array:
         """H (m, N, N), where H + Hᵀ is the transpose of `gather` applied to the fields."""
-        return self._gather_and_scatter(np.empty((0, 0, 0), fields.dtype), fields[:0], fields)
+        return self.gather_and_scatter(np.empty((0, 0, 0), fields.dtype), fields[:0], _NO_CALLS, fields)
 
-    def _gather_and_scatter(self, densities: Array, variables: Array, fields: Array) -> Array:
+    def gather_and_scatter(self, densities: Array, variables: Array, calls: Array, fields: Array) -> Array:
+        """`gather` into the `variables`, and `scatter` the `fields` that the bound `calls` make of them."""
         size, count = len(self._blocks.atoms), variables.shape[1]
         out = np.zeros((len(fields), size, size), fields.dtype)
         if len(densities) or len(fields):
             grid_kernels.gather_and_scatter(
                 *self._room(min(count, 4), 4 if count == 5 else 1, fields.dtype),
-                np.ascontiguousarray(densities), _in_lanes(variables), _in_lanes(fields), out,
+                np.ascontiguousarray(densities), _in_lanes(variables), calls, _in_lanes(fields), out,
             )  # fmt: skip
         return out
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from torchqc.arrays import Array, Indices
 from torchqc.backends.cpu.ao_values import BLOCK, STORED, VECTORS, evaluate, scratch
+from torchqc.backends.cpu.functional.program import run
 from torchqc.backends.cpu.kernel_cache import kernel
 from torchqc.backends.cpu.products import MIRRORED, add_dots, multiply
 from torchqc.backends.cpu.simd import LANES, across, aligned, get, put, spread
@@ -95,15 +96,10 @@ def _combine(ao: Array, field: Array, size: int, first: int, share: float, out: 
 
 @kernel
 def gather_and_scatter(
-    table: ShellTable,
-    blocks: Blocks,
-    space: Space,
-    densities: Array,
-    variables: Array,
-    fields: Array,
-    out: Array,
-) -> None:
-    """The `variables` of each density. For each field, add half of Σ_g v·∂u/∂D to `out`."""
+    table: ShellTable, blocks: Blocks, space: Space, densities: Array, variables: Array, calls: Array,
+    fields: Array, out: Array,
+) -> None:  # fmt: skip
+    """On each block, gather the `variables`, make the `calls`, and add ½ Σ_g field·∂u/∂D to `out`."""
     ao, products = space.ao, space.products
     for block in range(len(blocks.points)):
         own, first = space.functions[: _open(table, blocks, block, space)], block * VECTORS
@@ -111,6 +107,8 @@ def gather_and_scatter(
             for c in range(len(products)):
                 multiply(densities[m], own, own, ao[c], BLOCK, products[c])
             _fill_variables(ao, products, len(own), first, variables[m])
+        for n in range(len(calls)):
+            run(calls[n], block * BLOCK, (block + 1) * BLOCK)
         for m in range(len(fields)):
             for c in range(len(products)):  # τ takes one product for each axis
                 _combine(ao[c:], fields[m, 4 if c else 0 :], len(own), first, 0.25 if c else 0.5, products[0])
@@ -132,7 +130,7 @@ def gather_and_pull(
     Each of the `fields` serves an equal run of the densities. The points are at rest. The owner is left out,
     since its functions move with the points.
     """
-    ao, products, needed, run = (
+    ao, products, needed, sharing = (
         space.ao,
         space.products,
         len(space.products) - 5,
@@ -142,8 +140,8 @@ def gather_and_pull(
     for block in range(len(blocks.points)):
         own, first = space.functions[: _open(table, blocks, block, space)], block * VECTORS
         for m in range(len(densities)):
-            field = fields[m // run]
-            if m % run == 0:
+            field = fields[m // sharing]
+            if m % sharing == 0:
                 _combine(ao, field, len(own), first, 1.0, combined)
                 _fill_curved(ao, field, len(own), first, curved)
             for c in range(needed):

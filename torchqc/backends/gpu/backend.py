@@ -19,6 +19,7 @@ from torchqc.backends.gpu.sizes import COARSENESS
 from torchqc.backends.gpu.ssf import DeviceQuadrature
 from torchqc.backends.gpu.tensors import upload
 from torchqc.backends.quadrature import Quadrature
+from torchqc.backends.sweeps import Sweeps
 from torchqc.errors import InputError
 from torchqc.gaussians.distributions import Distributions
 from torchqc.pyscf_adapter.basis import Basis
@@ -95,8 +96,8 @@ class DeviceBackend(Backend):
     def chunks(self, basis: Basis, quadrature: Quadrature, reach: Array) -> list[DeviceChunk]:
         return cut_into_chunks(basis, quadrature, reach)
 
-    def kernels(self, functional: Functional) -> Callable[[Tensor, Tensor], Kernels]:
-        return partial(Kernels, functionals.pointwise(functional))
+    def sweeps(self, functional: Functional) -> Sweeps:
+        return Sweeps(partial(Kernels, functionals.pointwise(functional)), functional.variables)
 
     def doubles_tile(
         self, first: Tensor, second: Tensor, sign: int, i: int, gaps: Tensor, shift: float,

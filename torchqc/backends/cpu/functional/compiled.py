@@ -30,17 +30,21 @@ class CompiledKernels(Kernels):
     _functional: Functional
 
     def _first_order(self) -> tuple[Array, Array]:
-        found = _energy_and_potential(self._functional, len(self.variables))(self.variables, self._weights)
+        found = energy_and_potential(self._functional, len(self.variables))(self.variables, self._weights)
         return found[0], found[1:]
 
     def field(self, channels: str, directions: Sequence[Array]) -> Array:
         if "s" in channels or not 1 < len(channels) <= _HIGHEST:
             return super().field(channels, directions)
+        program, kept = self.chain_rule(channels, directions[0].dtype)
+        return program(*kept, *directions)
+
+    def chain_rule(self, channels: str, dtype: Any) -> tuple[Program, tuple[Array, Array]]:
+        """The program that gives a `field`, and its inputs before the directions."""
         size, order = len(self.variables), len(channels)
         if channels not in self._kept:
             self._kept[channels] = _partials(self._functional, size, order)(self.variables, self._weights)
-        chain = _chain_rule(size, order, directions[0].dtype)
-        return chain(self.variables, self._kept[channels], *directions)
+        return _chain_rule(size, order, dtype), (self.variables, self._kept[channels])
 
 
 class _Density:
@@ -92,7 +96,7 @@ def _inputs(graph: Graph, array: int, rows: int) -> Any:
 
 
 @cache
-def _energy_and_potential(functional: Functional, size: int) -> Program:
+def energy_and_potential(functional: Functional, size: int) -> Program:
     density = _Density(size)
     energy = density.energy(functional)
     return Program([energy, *gradient(energy, density.variables)], [np.float64] * 3)

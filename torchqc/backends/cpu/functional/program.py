@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 from llvmlite import binding, ir
-from numba import config
+from numba import config, types
 from numba.core import cgutils
 from numba.core.compiler_lock import global_compiler_lock
 
 from torchqc.arrays import Array
-from torchqc.backends.cpu.simd import FEATURES, aligned, call, exponential
+from torchqc.backends.cpu.simd import FEATURES, aligned, call, exponential, intrinsic
 from torchqc.semilocal.formula import Node
 
 WIDTH = 8
@@ -20,6 +20,7 @@ _DOUBLES, _SINGLES, _WHOLES = (
     ir.VectorType(own, WIDTH) for own in (ir.DoubleType(), ir.FloatType(), ir.IntType(64))
 )
 _INDEX = ir.IntType(64)
+_SIGNATURE = ir.FunctionType(ir.VoidType(), [_INDEX.as_pointer(), _INDEX, _INDEX])
 _SINGLE_FLOOR = 1e-14  # products of smaller float32 numbers would be slow denormals
 _ARITHMETIC = {"add": "fadd", "subtract": "fsub", "multiply": "fmul"}
 
@@ -41,30 +42,50 @@ class Program:
             module = binding.parse_assembly(str(_module(outputs, dtypes)))
             self._engine = binding.create_mcjit_compiler(module, machine)
             self._engine.finalize_object()
-            kind = ctypes.CFUNCTYPE(None, ctypes.c_int64, *[ctypes.c_void_p] * len(dtypes))
-            self._function = kind(self._engine.get_function_address("program"))
+            self._address = self._engine.get_function_address("program")
+        self._function = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64)(
+            self._address
+        )
 
     def __call__(self, *inputs: Array) -> Array:
-        arrays = [
-            np.ascontiguousarray(own, kind) for own, kind in zip(inputs, self._dtypes[:-1], strict=True)
-        ]
-        points = arrays[0].shape[-1]
-        assert not points % WIDTH and all(own.shape[-1] == points for own in arrays)
-        out = aligned((self._rows, points), self._dtypes[-1])
-        self._function(points, *(own.ctypes.data for own in (*arrays, out)))
+        arrays = [np.ascontiguousarray(*own) for own in zip(inputs, self._dtypes[:-1], strict=True)]
+        out = aligned((self._rows, arrays[0].shape[-1]), self._dtypes[-1])
+        call = self.bound(*arrays, out)
+        self._function(call.ctypes.data, 0, out.shape[1])
         return out
+
+    def bound(self, *arrays: Array) -> Array:
+        """A call for `run`, on the inputs and the result. It only points to them, so they must be kept."""
+        points = arrays[0].shape[-1]
+        assert not points % WIDTH and len(arrays[-1]) == self._rows
+        for own, dtype in zip(arrays, self._dtypes, strict=True):
+            assert own.flags.c_contiguous and own.dtype == dtype and own.shape[-1] == points
+        return np.array([self._address, points, *(own.ctypes.data for own in arrays)], np.uint64)
+
+
+@intrinsic
+def run(typing: Any, call: Any, start: Any, stop: Any) -> Any:
+    """In a kernel, make a `Program.bound` call on the points from `start` to `stop`."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(call)(context, builder, values[0]).data
+        builder.call(builder.inttoptr(builder.load(data), _SIGNATURE.as_pointer()), [data, *values[1:]])
+        return context.get_dummy_value()
+
+    return types.none(call, types.int64, types.int64), emit
 
 
 def _module(outputs: Sequence[Node], dtypes: Sequence[Any]) -> Any:
     vectors = [_SINGLES if own == np.float32 else _DOUBLES for own in dtypes]
-    kind = ir.FunctionType(ir.VoidType(), [_INDEX, *(own.element.as_pointer() for own in vectors)])
-    function = ir.Function(module := ir.Module(), kind, "program")
-    builder, (points, *arrays) = ir.IRBuilder(function.append_basic_block()), function.args
-    with cgutils.for_range_slice(builder, _INDEX(0), points, _INDEX(WIDTH)) as (first, _):
+    function = ir.Function(module := ir.Module(), _SIGNATURE, "program")
+    builder, (given, start, stop) = ir.IRBuilder(function.append_basic_block()), function.args
+    points, *places = (builder.load(builder.gep(given, [_INDEX(1 + n)])) for n in range(1 + len(dtypes)))
+    arrays = [builder.inttoptr(at, own.element.as_pointer()) for at, own in zip(places, vectors, strict=True)]
+    with cgutils.for_range_slice(builder, start, stop, _INDEX(WIDTH)) as (first, _):
 
         def address(array: int, row: int) -> Any:
-            start = builder.gep(arrays[array], [builder.add(builder.mul(points, _INDEX(row)), first)])
-            return builder.bitcast(start, vectors[array].as_pointer())
+            own = builder.gep(arrays[array], [builder.add(builder.mul(points, _INDEX(row)), first)])
+            return builder.bitcast(own, vectors[array].as_pointer())
 
         values: dict[Node, Any] = {}
         for node in _needed(outputs):
@@ -119,6 +140,10 @@ def _operation(builder: Any, name: str, x: Any, *others: Any) -> Any:
             return builder.select(tiny, _number(0), exponential(builder, builder.select(tiny, _number(0), x)))
         case "log":
             return _logarithm(builder, x)
+        case "log1p":  # the ratio undoes the rounding of 1 + x
+            kept = builder.fsub(whole := builder.fadd(x, _number(1)), _number(1))
+            scaled = builder.fmul(_logarithm(builder, whole), builder.fdiv(x, kept))
+            return builder.select(builder.fcmp_ordered("==", kept, _number(0)), x, scaled)
         case "cbrt":
             return exponential(builder, builder.fmul(_logarithm(builder, x), _number(1 / 3)))
         case "asinh":  # B88 takes a series below 0.03
