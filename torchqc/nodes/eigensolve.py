@@ -54,12 +54,14 @@ def block_eigensolve(
     guess: Tensor | None = None,
     twice: bool = False,
     as_space: bool = False,
+    faithful: bool = False,
 ) -> Roots:
     """As `eigensolve`, for the vectors (m, blocks, n) of `davidson.lowest_roots`.
 
     With `twice`, vectors of one block can be differentiated twice too, for one more product with each.
     With `as_space`, the vectors follow the space of the roots without turning within it, and `matrix` is M
     on that space. Nothing then divides by a gap among them. The next root is solved for too.
+    A `faithful` approximation differs from the operator only by rounding.
     """
     taping = torch.is_grad_enabled()
     latest: list[Tensor] = []
@@ -73,7 +75,14 @@ def block_eigensolve(
     with torch.no_grad():
         solved = min(count + as_space, diagonal.shape[1])
         solution = davidson.lowest_roots(
-            operator, taped, diagonal, solved, tolerance, approximate=approximate, guess=guess
+            operator,
+            taped,
+            diagonal,
+            solved,
+            tolerance,
+            approximate=approximate,
+            guess=guess,
+            faithful=faithful,
         )
     (images,) = latest
     response = _Response(solution, operator, approximate, diagonal, tolerance, count * as_space)

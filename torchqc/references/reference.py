@@ -99,7 +99,7 @@ class Reference:
     _doubles: (
         DoublesSettings | None
     )  # any that follow the eigensolve, and depend on the amplitudes themselves
-    _kept_blocks: dict[Factor, Tensor] | None = field(default=None, repr=False)
+    _kept_blocks: dict[Factor, Callable[[Tensor], Tensor]] | None = field(default=None, repr=False)
 
     def _range(self, space: str) -> slice:
         return self._space.slice(check_choice("an orbital space", space, ("o", "v")))
@@ -157,6 +157,7 @@ class Reference:
         roots = block_eigensolve(
             packed(self), self._diagonal(kernel), wanted, self._tolerance, cheap, guess,
             self._doubles is not None, self._doubles is not None and self._doubles.recipe.multistate,
+            faithful=space.small_block,
         )  # fmt: skip
         next_gap = None if roots.next_value is None else roots.next_value - float(roots.values[-1].detach())
         return Manifold(
@@ -188,11 +189,26 @@ class Reference:
         if factor not in self._kept_blocks:
             rows = factor.source.backend.adopt(self.orbitals(self._space.block[0])).T
             block = like(factor.source.factor.transform(rows, rows), amplitudes)
-            self._kept_blocks[factor] = block.transpose(0, 1).contiguous()
-        block, size = self._kept_blocks[factor], amplitudes.shape[-1]
+            self._kept_blocks[factor] = _exchange_within(block)
+        return self._kept_blocks[factor](amplitudes)
+
+
+def _exchange_within(block: Tensor) -> Callable[[Tensor], Tensor]:
+    """X ↦ Σ_k B[k] X B[k], for symmetric B (k, n, n): by the whole matrix (pr|qs), if that is no larger."""
+    size = block.shape[-1]
+    if size**2 <= len(block):
+        matrix = (
+            (block.flatten(1).T @ block.flatten(1)).view(*[size] * 4).transpose(1, 2).reshape(size**2, -1)
+        )
+        return lambda amplitudes: (amplitudes.flatten(-2) @ matrix).view(amplitudes.shape)
+    rows = block.transpose(0, 1).contiguous()
+
+    def one_by_one(amplitudes: Tensor) -> Tensor:
         stack = amplitudes.reshape(-1, size, size)
-        products = [block.view(-1, size).T @ (x @ block.view(size, -1)).view(-1, size) for x in stack]
+        products = [rows.view(-1, size).T @ (x @ rows.view(size, -1)).view(-1, size) for x in stack]
         return torch.stack(products).reshape(amplitudes.shape)
+
+    return one_by_one
 
 
 def orbital_repulsion(

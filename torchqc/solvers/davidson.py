@@ -40,10 +40,12 @@ def lowest_roots(
     *,
     approximate: Operator | None = None,
     guess: Tensor | None = None,
+    faithful: bool = False,
 ) -> Solution:
     """Converge `count` roots to ‖M z − ω σ z‖ ≤ tolerance, with zᵀσz = 1.
 
-    `diagonal` (blocks, n) approximates that of M. Iterations use `approximate` if there is one.
+    `diagonal` (blocks, n) approximates that of M. Iterations use `approximate` if there is one,
+    and if it is `faithful`, they reach the tolerance before the first true residual.
     `verify` is the operator again, for true residuals; its last call is on exactly the vectors returned.
     A search from a random vector makes sure that no lower root was hidden from the start vectors.
     """
@@ -55,7 +57,8 @@ def lowest_roots(
     tracked, products = count, 0
     while True:
         try:
-            values, vectors, error = _refine(space, verify, diagonal, tracked, tolerance, approximate is None)
+            exact = faithful or approximate is None
+            values, vectors, error = _refine(space, verify, diagonal, tracked, tolerance, exact)
         except ConvergenceError:
             if approximate is None:
                 raise

@@ -55,7 +55,7 @@ class Program:
         return out
 
     def bound(self, *arrays: Array) -> Array:
-        """A call for `run`, on the inputs and the result. It only points to them, so they must be kept."""
+        """A call for `run`, on the inputs and the result. Those and the program must outlive it."""
         points = arrays[0].shape[-1]
         assert not points % WIDTH and len(arrays[-1]) == self._rows
         for own, dtype in zip(arrays, self._dtypes, strict=True):
