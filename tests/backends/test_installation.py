@@ -23,7 +23,7 @@ def inlining():
 def importing():
     return PROBED
 """
-COMPILING = "torchqc is compiling its kernels, which takes up to a minute, once for each installation\n"
+COMPILING = "torchqc is compiling its kernels, which takes about half a minute, once for each installation\n"
 RUN = f"""
 import numba, torchqc
 from {MODULE}.probe import importing, inlining

@@ -76,11 +76,12 @@ class Quadrature(ABC):
 def _sorted_grid(symbol: str, level: int) -> tuple[Array, Array]:
     """An atom's grid, halved again and again along its widest axis, so that runs of points are compact."""
     points, volumes = atomic_grid(symbol, level)
-    order, edges = np.arange(len(points)), np.array([0, len(points)])
+    order, edges, extent = np.arange(len(points)), np.array([0, len(points)]), abs(points).max()
     while (sizes := np.diff(edges)).max() > _LEAF:
         own, parts = points[order], np.repeat(np.arange(len(sizes)), sizes)
         means, squares = (np.add.reduceat(x, edges[:-1]) / sizes[:, None] for x in (own, own**2))
         along = own[np.arange(len(own)), (squares - means**2).round(9).argmax(1)[parts]]
-        order = order[np.lexsort((along.round(9), parts))]
+        steps = np.rint((along / extent + 1) * 2**22).astype(np.int64)
+        order = np.sort(parts << 48 | steps << 24 | order) % 2**24  # far faster than sorting by three keys
         edges = np.union1d(edges, (edges[:-1] + _LEAF * -(-sizes // (2 * _LEAF)))[sizes > _LEAF])
     return points[order], volumes[order]

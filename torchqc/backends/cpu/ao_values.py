@@ -4,12 +4,12 @@ Components are ordered 1, x, y, z, xx, xy, xz, yy, yz, zz; a caller asks for the
 values costs less than reading them back from memory, so they are never kept.
 """
 
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from torchqc.arrays import Array, Indices
-from torchqc.backends.cpu.kernel_cache import allocating_kernel, kernel
+from torchqc.backends.cpu.kernel_cache import inlined_kernel, kernel
 from torchqc.backends.cpu.simd import LANES, Lanes, aligned, chop, exp, get, largest, maximum, put, spread
 from torchqc.gaussians.shells import ShellTable
 
@@ -18,15 +18,49 @@ BLOCK = VECTORS * LANES
 STORED = VECTORS + 1  # in a row of values; with an odd number, the rows spread over all sets of the cache
 
 
-@allocating_kernel
+class Blocks(NamedTuple):
+    """Block b has the shells in `mask[b]`, and no block has more functions than `widest`.
+
+    `atoms` gives the atom of every function, and `owner` the atom that the points follow.
+    """
+
+    points: Array
+    mask: Array
+    widest: int
+    atoms: Indices
+    owner: int
+
+
+class Room(NamedTuple):
+    """For a block's `functions` and their `values` (components, functions, STORED, LANES).
+
+    The `monomials`, with r² after them, are one atom's. `radial` is one shell's R, with (2 d/dr²)ⁿ R.
+    """
+
+    functions: Indices
+    values: Array
+    monomials: Array
+    radial: Array
+
+    @classmethod
+    def of(cls, table: ShellTable, components: int, functions: int, dtype: Any) -> Self:
+        values = aligned((components, functions, STORED, LANES), dtype)
+        work = aligned((len(table.monomials) + 4, VECTORS, LANES), dtype)
+        return cls(np.empty(functions, np.int64), values, work[3:], work[:3])
+
+
 def nearest_approach(positions: Array, points: Array) -> Array:
     """The least squared distance (blocks, natom) from blocks of points (blocks, 3, VECTORS, LANES)."""
-    out = aligned((len(points), len(positions)), np.float64)
-    work = aligned((5, VECTORS, LANES), np.float64)
+    out = np.empty((len(points), len(positions)))
+    _fill_nearest(positions, points, aligned((5, VECTORS, LANES), float), out)
+    return out
+
+
+@kernel
+def _fill_nearest(positions: Array, points: Array, work: Array, out: Array) -> None:
     for block in range(len(points)):
         for atom in range(len(positions)):
             out[block, atom] = _fill_offsets(points, block, positions, atom, work)
-    return out
 
 
 @kernel
@@ -44,21 +78,16 @@ def _fill_offsets(points: Array, block: int, positions: Array, atom: int, out: A
     return -largest(least)
 
 
-def scratch(table: ShellTable, dtype: Any) -> tuple[Array, Array]:
-    """For `evaluate`: the monomials with r², and R with (2 d/dr²)ⁿ R."""
-    both = aligned((len(table.monomials) + 4, VECTORS, LANES), dtype)
-    return both[3:], both[:3]
-
-
 @kernel
-def evaluate(
-    table: ShellTable, points: Array, mask: Array, block: int, work: tuple[Array, Array], out: Array
-) -> None:
-    """Fill out (components, functions, STORED, LANES) for the shells in mask[block], in its own precision."""
+def evaluate(table: ShellTable, blocks: Blocks, block: int, room: Room) -> int:
+    """List and evaluate the functions of a block, in the room's precision, and count them."""
+    (functions, out, monomials, radial), points, mask = room, blocks.points, blocks.mask
     # What is dropped would only make denormal numbers in later products, and those are slow.
     underflow, floor = (38.0, 1e-16) if out.itemsize == 8 else (21.0, 1e-9)
-    (monomials, radial), row, atom, nearest = work, 0, -1, 0.0
+    row, seen, atom, nearest = 0, 0, -1, 0.0
     for shell in range(mask.shape[1]):
+        width = table.widths[shell]
+        seen += width
         if not mask[block, shell]:
             continue
         if table.atoms[shell] != atom:
@@ -86,13 +115,15 @@ def evaluate(
                 if len(out) > 4:
                     put(radial, (2, v), get(radial, (2, v)) + value * (4 * exponent**2 * factor))
         if table.momenta[shell] < 2:
-            _fill_s_or_p(monomials, radial, row, table.widths[shell], out)
+            _fill_s_or_p(monomials, radial, row, width, out)
         else:
             _fill_functions(
-                starts, table.term_monomials, table.term_factors, monomials, radial, row, table.widths[shell],
-                out,
-            )  # fmt: skip
-        row += table.widths[shell]
+                starts, table.term_monomials, table.term_factors, monomials, radial, row, width, out
+            )
+        for n in range(width):
+            functions[np.uint64(row + n)] = seen - width + n
+        row += width
+    return row
 
 
 @kernel
@@ -121,16 +152,23 @@ def _fill_s_or_p(monomials: Array, radial: Array, row: int, width: int, out: Arr
                     n += 1
 
 
+@inlined_kernel
+def _polynomial(
+    starts: Indices, terms: Indices, factors: Array, monomials: Array, index: int, v: int
+) -> Lanes:
+    total = spread(0.0, monomials)
+    for term in range(starts[np.uint64(index)], starts[np.uint64(index + 1)]):
+        total += get(monomials, (terms[np.uint64(term)], v)) * factors[np.uint64(term)]
+    return total
+
+
 @kernel
 def _fill_functions(
     starts: Indices, terms: Indices, factors: Array, monomials: Array, radial: Array, row: int, width: int,
     out: Array,
 ) -> None:  # fmt: skip
     def polynomial(index: int, v: int) -> Lanes:
-        total = spread(0.0, out)
-        for term in range(starts[np.uint64(index)], starts[np.uint64(index + 1)]):
-            total += get(monomials, (terms[np.uint64(term)], v)) * factors[np.uint64(term)]
-        return total
+        return _polynomial(starts, terms, factors, monomials, index, v)
 
     for m in range(width):
         for v in range(VECTORS):

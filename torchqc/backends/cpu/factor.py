@@ -19,6 +19,7 @@ from torchqc.backends.cpu.simd import (
     aligned,
     chop,
     get,
+    in_lanes,
     no_sums,
     put,
     put_sums,
@@ -155,14 +156,14 @@ class TiledFactor(Factor):
         both = aligned((size * (ranks.sum() + 1), WIDTH), sides[0].dtype)
         _half_transform(
             self.tiles[self._slabs[index]], *self.pairs.lists, np.ascontiguousarray(np.vstack(sides)),
-            np.arange(ranks.sum()), ranks, both[:size].reshape(size, SLAB, LANES), both[size:],
+            np.arange(ranks.sum()), ranks, *np.split(in_lanes(both), [size]),
         )  # fmt: skip
         parts = np.split(both[size:], size * np.cumsum(ranks[:-1]))
         return [part.reshape(size, rank, WIDTH) for part, rank in zip(parts, ranks, strict=True)]
 
     def _mixed(self, mix: Array, halves: Array) -> Array:
         out = aligned((len(halves), len(mix), halves.shape[2]), mix.dtype)
-        _multiply_each(np.ascontiguousarray(mix), *map(np.arange, mix.shape), halves, out)
+        _multiply_each(np.ascontiguousarray(mix), *map(np.arange, mix.shape), in_lanes(halves), in_lanes(out))
         return out
 
     def _space_half(self, index: int) -> Array:
@@ -172,7 +173,9 @@ class TiledFactor(Factor):
         if len(out) > _LARGE:
             return super()._fill_dots(left, right, out)
         out[:] = 0
-        _add_dots(left, right, np.arange(len(out)), SQUARED if left is right else GENERAL, out)
+        _add_dots(
+            in_lanes(left), in_lanes(right), np.arange(len(out)), SQUARED if left is right else GENERAL, out
+        )
         if left is right:
             out += out.T
 
@@ -192,7 +195,7 @@ def _vectors(fit: Fitted, dtype: Any) -> Array:
 
 @kernel
 def _add_dots(left: Array, right: Array, places: Indices, kind: int, out: Array) -> None:
-    vectors = left.shape[1] // LANES
+    vectors = left.shape[1]
     parts = -(-vectors * LANES * left.itemsize // _RUN)
     for part in range(parts):
         add_dots(
@@ -260,7 +263,7 @@ def add_folded(matrices: Array, rows: Indices, columns: Indices, out: Array) -> 
 @kernel
 def _multiply_each(matrix: Array, rows: Indices, columns: Indices, values: Array, out: Array) -> None:
     for n in range(len(values)):
-        multiply(matrix, rows, columns, values[n], out.shape[2], out[n])
+        multiply(matrix, rows, columns, values[n], out.shape[2] * LANES, out[n])
 
 
 @kernel

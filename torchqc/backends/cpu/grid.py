@@ -7,9 +7,8 @@ import numpy as np
 
 from torchqc.arrays import Array, Indices
 from torchqc.backends.cpu import ao_values, grid_kernels
-from torchqc.backends.cpu.ao_values import BLOCK, VECTORS
-from torchqc.backends.cpu.grid_kernels import Blocks, Space
-from torchqc.backends.cpu.simd import LANES, aligned
+from torchqc.backends.cpu.ao_values import BLOCK, VECTORS, Blocks, Room
+from torchqc.backends.cpu.simd import LANES, aligned, in_lanes
 from torchqc.backends.quadrature import Quadrature
 from torchqc.gaussians.shells import ShellTable, shell_table
 from torchqc.pyscf_adapter.basis import Basis
@@ -66,7 +65,7 @@ class Chunk:
         if len(densities) or len(fields):
             grid_kernels.gather_and_scatter(
                 *self._room(min(count, 4), 4 if count == 5 else 1, fields.dtype),
-                np.ascontiguousarray(densities), _in_lanes(variables), calls, _in_lanes(fields), out,
+                np.ascontiguousarray(densities), in_lanes(variables), calls, in_lanes(fields), out,
             )  # fmt: skip
         return out
 
@@ -77,7 +76,7 @@ class Chunk:
         if len(densities):
             grid_kernels.gather_and_pull(
                 *self._room(10 if count > 1 else 4, 9 if count == 5 else 6, np.float64),
-                np.ascontiguousarray(densities), _in_lanes(fields), _in_lanes(variables), out,
+                np.ascontiguousarray(densities), in_lanes(fields), in_lanes(variables), out,
             )  # fmt: skip
         return variables, self._with_points(out)
 
@@ -88,21 +87,19 @@ class Chunk:
         out, count = np.zeros((len(fields), *self._table.positions.shape)), fields.shape[1]
         grid_kernels.pull(
             *self._room(10 if count > 1 else 4, min(count, 4), np.float64), np.ascontiguousarray(densities),
-            _in_lanes(fields), np.append(0, np.cumsum(counts)), aligned((3, 5, VECTORS, LANES), float), out,
+            in_lanes(fields), np.append(0, np.cumsum(counts)), aligned((3, 5, VECTORS, LANES), float), out,
         )  # fmt: skip
         return self._with_points(out)
 
-    def _room(self, components: int, products: int, dtype: Any) -> tuple[ShellTable, Blocks, Space]:
-        return self._table, self._blocks, Space.of(self._table, self._blocks, components, products, dtype)
+    def _room(self, components: int, products: int, dtype: Any) -> tuple[ShellTable, Blocks, Room, Array]:
+        """The first arguments of every kernel."""
+        room = Room.of(self._table, components, self._blocks.widest, dtype)
+        return self._table, self._blocks, room, aligned((products, *room.values.shape[1:]), dtype)
 
     def _with_points(self, gradient: Array) -> Array:
         """The points follow their atom, and moving everything at once changes nothing."""
         gradient[:, self.owner] = -gradient.sum(1)
         return gradient
-
-
-def _in_lanes(fields: Array) -> Array:
-    return np.ascontiguousarray(fields).reshape(*fields.shape[:-1], fields.shape[-1] // LANES, LANES)
 
 
 def cut_into_chunks(basis: Basis, quadrature: Quadrature, reach: Array) -> list[Chunk]:

@@ -3,64 +3,19 @@
     ρ = Σ D_μν φ_μ φ_ν,    τ = ½ Σ D_μν ∇φ_μ·∇φ_ν,    D symmetric
 
 Fields on the grid have the shape (m, variables, blocks × VECTORS, LANES). The basis functions are made a
-block at a time, in the precision of the result, and used by every matrix while they are in the cache.
+block at a time, and used by every matrix while they are in the cache. `products` is scratch, shaped as their
+values are.
 """
 
-from typing import Any, NamedTuple
-
-import numpy as np
-
 from torchqc.arrays import Array, Indices
-from torchqc.backends.cpu.ao_values import BLOCK, STORED, VECTORS, evaluate, scratch
+from torchqc.backends.cpu.ao_values import BLOCK, VECTORS, Blocks, Room, evaluate
 from torchqc.backends.cpu.functional.program import run
 from torchqc.backends.cpu.kernel_cache import kernel
 from torchqc.backends.cpu.products import MIRRORED, add_dots, multiply
-from torchqc.backends.cpu.simd import LANES, across, aligned, get, put, spread
+from torchqc.backends.cpu.simd import across, get, put, spread
 from torchqc.gaussians.shells import ShellTable
 
 _SECOND = ((4, 5, 6), (5, 7, 8), (6, 8, 9))  # the component that holds ∂a∂b
-
-
-class Blocks(NamedTuple):
-    """Block b has the shells in `mask[b]`, and no block has more functions than `widest`.
-
-    `atoms` gives the atom of every function, and `owner` the atom that the points follow.
-    """
-
-    points: Array
-    mask: Array
-    widest: int
-    atoms: Indices
-    owner: int
-
-
-class Space(NamedTuple):
-    """Room for a block's functions, their values and their products with a matrix, and for `evaluate`."""
-
-    functions: Indices
-    ao: Array
-    products: Array
-    work: tuple[Array, Array]
-
-    @classmethod
-    def of(cls, table: ShellTable, blocks: Blocks, components: int, products: int, dtype: Any) -> "Space":
-        rows = aligned((components + products, blocks.widest, STORED, LANES), dtype)
-        return cls(
-            np.empty(blocks.widest, np.int64), rows[:components], rows[components:], scratch(table, dtype)
-        )
-
-
-@kernel
-def _open(table: ShellTable, blocks: Blocks, block: int, space: Space) -> int:
-    """List and evaluate the block's functions, and give their number."""
-    count = function = 0
-    for shell in range(len(table.widths)):
-        for n in range(table.widths[shell] if blocks.mask[block, shell] else 0):
-            space.functions[count] = function + n
-            count += 1
-        function += table.widths[shell]
-    evaluate(table, blocks.points, blocks.mask, block, space.work, space.ao)
-    return count
 
 
 @kernel
@@ -96,13 +51,13 @@ def _combine(ao: Array, field: Array, size: int, first: int, share: float, out: 
 
 @kernel
 def gather_and_scatter(
-    table: ShellTable, blocks: Blocks, space: Space, densities: Array, variables: Array, calls: Array,
-    fields: Array, out: Array,
+    table: ShellTable, blocks: Blocks, room: Room, products: Array, densities: Array, variables: Array,
+    calls: Array, fields: Array, out: Array,
 ) -> None:  # fmt: skip
     """On each block, gather the `variables`, make the `calls`, and add ½ Σ_g field·∂u/∂D to `out`."""
-    ao, products = space.ao, space.products
+    ao = room.values
     for block in range(len(blocks.points)):
-        own, first = space.functions[: _open(table, blocks, block, space)], block * VECTORS
+        own, first = room.functions[: evaluate(table, blocks, block, room)], block * VECTORS
         for m in range(len(densities)):
             for c in range(len(products)):
                 multiply(densities[m], own, own, ao[c], BLOCK, products[c])
@@ -117,28 +72,18 @@ def gather_and_scatter(
 
 @kernel
 def gather_and_pull(
-    table: ShellTable,
-    blocks: Blocks,
-    space: Space,
-    densities: Array,
-    fields: Array,
-    variables: Array,
-    out: Array,
-) -> None:
+    table: ShellTable, blocks: Blocks, room: Room, products: Array, densities: Array, fields: Array,
+    variables: Array, out: Array,
+) -> None:  # fmt: skip
     """The variables, and out[m, atom] += ∂(Σ_g field·u[densities[m]])/∂(the centre of the atom's functions).
 
     Each of the `fields` serves an equal run of the densities. The points are at rest. The owner is left out,
     since its functions move with the points.
     """
-    ao, products, needed, sharing = (
-        space.ao,
-        space.products,
-        len(space.products) - 5,
-        len(densities) // len(fields),
-    )
+    ao, needed, sharing = room.values, len(products) - 5, len(densities) // len(fields)
     combined, against, curved = products[needed], products[needed + 1], products[needed + 2 :]
     for block in range(len(blocks.points)):
-        own, first = space.functions[: _open(table, blocks, block, space)], block * VECTORS
+        own, first = room.functions[: evaluate(table, blocks, block, room)], block * VECTORS
         for m in range(len(densities)):
             field = fields[m // sharing]
             if m % sharing == 0:
@@ -176,17 +121,17 @@ def _fill_curved(ao: Array, field: Array, size: int, first: int, out: Array) -> 
 
 @kernel
 def pull(
-    table: ShellTable, blocks: Blocks, space: Space, densities: Array, fields: Array, starts: Indices,
-    gradients: Array, out: Array,
+    table: ShellTable, blocks: Blocks, room: Room, products: Array, densities: Array, fields: Array,
+    starts: Indices, gradients: Array, out: Array,
 ) -> None:  # fmt: skip
     """The derivatives of `gather_and_pull`, for the fields from starts[m] to starts[m + 1] on density m.
 
     The derivative of the variables by each atom is made once, so further fields cost next to nothing.
     `gradients` (3, 5, VECTORS, LANES) is room for it.
     """
-    ao, products, variables = space.ao, space.products, fields.shape[1]
+    ao, variables = room.values, fields.shape[1]
     for block in range(len(blocks.points)):
-        own = space.functions[: _open(table, blocks, block, space)]
+        own = room.functions[: evaluate(table, blocks, block, room)]
         for m in range(len(densities)):
             low = 0
             for c in range(len(products)):

@@ -4,6 +4,7 @@ numba's own cache watches only the file that defines a kernel, although the mach
 functions and constants of other files. This one takes its place for our kernels, and for no others.
 """
 
+import gc
 import hashlib
 import inspect
 import logging
@@ -15,7 +16,7 @@ import stat
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import cache, cached_property, wraps
 from numbers import Number
 from pathlib import Path
@@ -120,15 +121,15 @@ def _say_compiling() -> None:
     """As a warning of the logger, which Python shows even where nobody has set up logging."""
     if _folder() is not None:
         logging.getLogger(__name__).warning(
-            "torchqc is compiling its kernels, which takes up to a minute, once for each installation"
+            "torchqc is compiling its kernels, which takes about half a minute, once for each installation"
         )
 
 
 @cache
 def _say_unsaved() -> None:
     logging.getLogger(__name__).warning(
-        "torchqc cannot save its compiled kernels, so every run compiles them again, which takes a minute "
-        "or two: set NUMBA_CACHE_DIR to a writable folder of your own"
+        "torchqc cannot save its compiled kernels, so every run compiles them again, which takes half a "
+        "minute: set NUMBA_CACHE_DIR to a writable folder of your own"
     )
 
 
@@ -167,6 +168,18 @@ class KernelCache(caching.NullCache):  # type: ignore[misc]
                 _say_unsaved()
 
 
+@contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Compiling makes so many objects that the garbage collector would walk all of torch again and again."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
 def kernel(function: Function) -> Function:
     """Compile a loop with numba: cached on disk, free of the GIL, and allowed to reorder sums for SIMD.
 
@@ -191,6 +204,7 @@ def _compiled(function: Function, **options: Any) -> Function:
     options |= {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy", "no_cfunc_wrapper": True}
     compiled = numba.njit(nogil=True, **options)(function)
     compiled._cache = KernelCache(function)  # numba's settings for its cache hold for the whole process
+    compiled.compile = _without_collecting()(compiled.compile)
 
     @wraps(function)
     def call(*arguments: Any) -> Any:

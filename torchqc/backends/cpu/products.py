@@ -14,7 +14,7 @@ from numba.core import cgutils
 
 from torchqc.arrays import Array, Indices
 from torchqc.backends.cpu.kernel_cache import kernel
-from torchqc.backends.cpu.simd import FEATURES, call, intrinsic
+from torchqc.backends.cpu.simd import FEATURES, call, field, intrinsic
 
 # The tiles fill the registers: 32 of 64 bytes, or else 16 of 32 bytes or as much.
 _BYTES, _COLUMNS, _SIDE = (64, 4, 4) if "+avx512f" in FEATURES.split(",") else (32, 2, 3)
@@ -66,9 +66,9 @@ class _Rows:
     def __init__(self, context: Any, builder: Any, kind: Any, value: Any) -> None:
         if kind.layout != "C":
             raise TypeError(f"cannot take the rows of {kind}")
-        fields = context.make_array(kind)(context, builder, value)
-        self._builder, self._data, self._step = builder, fields.data, _WHOLE(1)
-        self.count, *rest = cgutils.unpack_tuple(builder, fields.shape)
+        data, shape = (field(context, builder, kind, value, name) for name in ("data", "shape"))
+        self._builder, self._data, self._step = builder, data, _WHOLE(1)
+        self.count, *rest = cgutils.unpack_tuple(builder, shape)
         for length in rest:
             self._step = builder.mul(self._step, length)
         self.vector = ir.VectorType(context.get_value_type(kind.dtype), 8 * _BYTES // kind.dtype.bitwidth)

@@ -2,7 +2,7 @@
 
 numba vectorises only simple innermost loops. With this type a whole recurrence runs on many integrals or
 grid points at once, and reads as scalar code. Vectors live in C-ordered arrays whose last axis is `LANES`.
-Everything here but `aligned` works only inside a `kernel_cache.kernel`.
+Everything here but `aligned` and `in_lanes` works only inside a `kernel_cache.kernel`.
 """
 
 import math
@@ -36,6 +36,11 @@ def aligned(shape: tuple[int, ...], dtype: Any) -> Array:
     raw = np.empty((size := math.prod(shape)) + LANES, dtype)
     start = -raw.ctypes.data % 64 // raw.itemsize
     return raw[start : start + size].reshape(shape)
+
+
+def in_lanes(array: Array) -> Array:
+    """The last axis as vectors. It is a view if the array is contiguous."""
+    return np.ascontiguousarray(array).reshape(*array.shape[:-1], array.shape[-1] // LANES, LANES)
 
 
 @type_callable(aligned)  # type: ignore[untyped-decorator]
@@ -86,16 +91,24 @@ def _convert(context: Any, builder: Any, value: Any, source: Any, target: _Lanes
     return (builder.fpext if target.dtype == types.float64 else builder.fptrunc)(value, vector)
 
 
+def field(context: Any, builder: Any, kind: Any, array: Any, name: str) -> Any:
+    """An array's "data" or "shape", without the copy that `make_array` emits, which is slow to compile."""
+    return context.data_model_manager[kind].get(builder, array, name)
+
+
 def _address(context: Any, builder: Any, kind: Any, array: Any, index_kind: Any, index: Any) -> Any:
     """The first element of array[index], where the index leaves out the last axis."""
     kinds = list(index_kind) if isinstance(index_kind, types.BaseTuple) else [index_kind]
     values = cgutils.unpack_tuple(builder, index) if isinstance(index_kind, types.BaseTuple) else [index]
     if kind.layout != "C" or kind.ndim != len(kinds) + 1:
         raise TypeError(f"cannot index the vectors of {kind} with {index_kind}")
-    fields, offset = context.make_array(kind)(context, builder, array), cgutils.intp_t(0)
-    for length, value, own in zip(cgutils.unpack_tuple(builder, fields.shape), values, kinds, strict=False):
-        offset = builder.add(builder.mul(offset, length), context.cast(builder, value, own, types.intp))
-    return builder.gep(fields.data, [builder.mul(offset, cgutils.intp_t(LANES))])
+    shape, offset = field(context, builder, kind, array, "shape"), cgutils.intp_t(0)
+    for axis, (value, own) in enumerate(zip(values, kinds, strict=True)):
+        offset = builder.mul(offset, builder.extract_value(shape, axis))
+        offset = builder.add(offset, context.cast(builder, value, own, types.intp))
+    return builder.gep(
+        field(context, builder, kind, array, "data"), [builder.mul(offset, cgutils.intp_t(LANES))]
+    )
 
 
 def call(builder: Any, name: str, vector: Any, *arguments: Any) -> Any:
@@ -146,7 +159,7 @@ def pick(typing: Any, array: Any, start: Any, places: Any) -> Any:
     """array.flat[start + place] for each lane's place, which is a whole number of any type."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        data = builder.gep(context.make_array(array)(context, builder, values[0]).data, [values[1]])
+        data = builder.gep(field(context, builder, array, values[0], "data"), [values[1]])
         result, offsets = context.get_value_type(signature.return_type)(ir.Undefined), values[2]
         if isinstance(places.dtype, types.Float):
             offsets = builder.fptosi(offsets, ir.VectorType(_INDEX, LANES))
@@ -287,7 +300,7 @@ def add_outer(typing: Any, sums: Any, array: Any, start: Any, value: Any) -> Any
     """sums[i] + array.flat[start + i] · value for each i: the inner step of a matrix product."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        data = builder.gep(context.make_array(array)(context, builder, values[1]).data, [values[2]])
+        data = builder.gep(field(context, builder, array, values[1], "data"), [values[2]])
         result, vector = values[0], _convert(context, builder, values[3], value, sums.dtype)
         for i in range(SUMS):
             scalar = builder.load(builder.gep(data, [cgutils.intp_t(i)]))

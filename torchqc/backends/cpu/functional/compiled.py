@@ -4,7 +4,8 @@ The first gives its partial derivatives by ρ and σ = ∇ρ·∇ρ, or by an op
 kept. The second is the chain rule from those to the density variables, along given directions.
 """
 
-from collections.abc import Sequence
+import threading
+from collections.abc import Callable, Sequence
 from functools import cache
 from itertools import combinations_with_replacement
 from math import factorial, prod
@@ -95,14 +96,25 @@ def _inputs(graph: Graph, array: int, rows: int) -> Any:
     return np.array([graph.node("input", array, row) for row in range(rows)])
 
 
-@cache
+def _once(build: Callable[..., Program]) -> Callable[..., Program]:
+    """Each program is compiled by one thread, and then kept for good, since bound calls only point to it."""
+    cached, lock = cache(build), threading.Lock()
+
+    def program(*arguments: Any) -> Program:
+        with lock:
+            return cached(*arguments)
+
+    return program
+
+
+@_once
 def energy_and_potential(functional: Functional, size: int) -> Program:
     density = _Density(size)
     energy = density.energy(functional)
     return Program([energy, *gradient(energy, density.variables)], [np.float64] * 3)
 
 
-@cache
+@_once
 def _partials(functional: Functional, size: int, order: int) -> Program:
     density = _Density(size)
     found: dict[tuple[int, ...], Node] = {(): density.energy(functional)}
@@ -111,7 +123,7 @@ def _partials(functional: Functional, size: int, order: int) -> Program:
     return Program([density.masked(by, found[by]) for by in density.partials(order)], [np.float64] * 3)
 
 
-@cache
+@_once
 def _chain_rule(size: int, order: int, dtype: Any) -> Program:
     """It differentiates the Taylor polynomial in the scalars, about their own values."""
     density = _Density(size)

@@ -26,8 +26,7 @@ class FusedSweeps(Sweeps):
             return super().potential(chunk, density)
         size = self._variables * (density.ndim - 1)  # an open shell has a matrix for each spin
         variables, found = (aligned((rows, len(chunk.points)), float) for rows in (size, 1 + size))
-        program = energy_and_potential(self._functional, size)  # the cache may keep another thread's
-        call = program.bound(variables, chunk.weights, found)
+        call = energy_and_potential(self._functional, size).bound(variables, chunk.weights, found)
         half = chunk.gather_and_scatter(density[None], variables[None], call[None], found[None, 1:])
         return CompiledKernels(self._functional, variables, chunk.weights, (found[0], found[1:])), half[0]
 

@@ -12,7 +12,7 @@ from numba.core import cgutils
 from numba.core.compiler_lock import global_compiler_lock
 
 from torchqc.arrays import Array
-from torchqc.backends.cpu.simd import FEATURES, aligned, call, exponential, intrinsic
+from torchqc.backends.cpu.simd import FEATURES, aligned, call, exponential, field, intrinsic
 from torchqc.semilocal.formula import Node
 
 WIDTH = 8
@@ -68,7 +68,7 @@ def run(typing: Any, call: Any, start: Any, stop: Any) -> Any:
     """In a kernel, make a `Program.bound` call on the points from `start` to `stop`."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        data = context.make_array(call)(context, builder, values[0]).data
+        data = field(context, builder, call, values[0], "data")
         builder.call(builder.inttoptr(builder.load(data), _SIGNATURE.as_pointer()), [data, *values[1:]])
         return context.get_dummy_value()
 
