@@ -3,11 +3,13 @@
 A figure that users need goes on their page, and our target for it goes in a row of the contributors' page.
 """
 
+import os
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 
@@ -65,10 +67,19 @@ def coulomb_exchange() -> Rows:
 
 def step() -> Rows:
     for name, formula in ("ethylene", "C2H4"), ("pyridine", "C5H5N"), ("acetaldehyde", "CH3CHO"):
-        own, other = ours("step.step", formula), released("b5a5d5b", "step.step", formula)
+        own, other = ours("first_release.step", formula), released("b5a5d5b", "first_release.step", formula)
         (time, *figures), verdicts = _race(own, other, 3, 6)
         yield f"a step of {name}", time
         yield _linked(f"a step of {name}"), *figures, *verdicts
+
+
+def first_run() -> Rows:
+    found = []
+    for run in ours, partial(released, "b5a5d5b"):
+        with tempfile.TemporaryDirectory() as empty, patch.dict(os.environ, NUMBA_CACHE_DIR=empty):
+            found.append(run("first_release.compiling"))
+    figures, verdicts = _race(found[0], found[1], 2)
+    yield "compiling on the first run", *figures, *verdicts
 
 
 def mrsf() -> Rows:
@@ -240,6 +251,7 @@ BENCHMARKS: dict[str, Callable[[], Rows]] = {
     "tda": tda,
     "jk": coulomb_exchange,
     "step": step,
+    "first-run": first_run,
     "warm": warm,
     "double-hybrid": double_hybrid,
     "solvent": solvent,
@@ -261,5 +273,5 @@ BENCHMARKS: dict[str, Callable[[], Rows]] = {
     "mrsf": mrsf,  # last, since it ends the run where OpenQP is not installed
 }
 _COMPARISONS = {"solvent-shifts", "spin-orbit", "pair-kernels", "intersection", "study"}
-HOST_ONLY = {"step", "learning", "mrsf", "flops", "laplace", "hot-loops", "gpu"} | _COMPARISONS
+HOST_ONLY = {"step", "first-run", "learning", "mrsf", "flops", "laplace", "hot-loops", "gpu"} | _COMPARISONS
 UNTIMED = {"errors", "flops", "gpu"} | _COMPARISONS

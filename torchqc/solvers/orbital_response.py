@@ -79,7 +79,10 @@ class OrbitalResponse:
         return both[:, 0].clone(), latest[0]
 
     def _exact_response(self, fock_bar: Tensor, scales: Tensor) -> Callable[[Tensor], Tensor]:
-        """G′(F̄ + Z) as z converges. A step whose rounding cannot matter is added in single precision."""
+        """G′(F̄ + Z) as z converges. A step whose rounding cannot matter is added on a float32 grid.
+
+        Its exchange stays in float64: in diffuse bases, float32 would be a hundred times worse than the grid.
+        """
         densities, last = self.solution.densities, list[Tensor]()
 
         def at(z: Tensor) -> Tensor:

@@ -163,7 +163,8 @@ class TiledFactor(Factor):
 
     def _mixed(self, mix: Array, halves: Array) -> Array:
         out = aligned((len(halves), len(mix), halves.shape[2]), mix.dtype)
-        _multiply_each(np.ascontiguousarray(mix), *map(np.arange, mix.shape), in_lanes(halves), in_lanes(out))
+        rows, columns = map(np.arange, mix.shape)
+        _multiply_each(np.ascontiguousarray(mix), rows, columns, in_lanes(halves), in_lanes(out))
         return out
 
     def _space_half(self, index: int) -> Array:

@@ -14,7 +14,7 @@ from torchqc.gaussians.shells import ShellTable, shell_table
 from torchqc.pyscf_adapter.basis import Basis
 from torchqc.support import parallel
 
-CHUNK = 128  # blocks; enough for one call of libxc to be worth its overhead
+CHUNK = 96  # blocks; enough for one call of libxc to be worth its overhead
 _NO_CALLS = np.empty((0, 0), np.uint64)
 
 

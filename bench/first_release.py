@@ -1,4 +1,4 @@
-"""A step of `dynamics`. It uses only what the first release has too, so that release can be its peer."""
+"""Jobs that use only what the first release has too, so that it can be their peer."""
 
 import tempfile
 import warnings
@@ -14,7 +14,7 @@ _STEPS = 12
 
 
 def step(name: str) -> Figures:
-    """hh-TDA-BHandHLYP/6-31G* on one core: 0.5 fs on S1 from 300 K, less the first geometry's cold start."""
+    """Of dynamics with hh-TDA-BHandHLYP/6-31G* on one core: 0.5 fs on S1 from 300 K, less the cold start."""
     torch.set_num_threads(1)
     warnings.simplefilter("ignore", torchqc.TorchQCWarning)
 
@@ -39,3 +39,10 @@ def step(name: str) -> Figures:
 
     run("H2O", 1)
     return {"seconds": (run(name, _STEPS) - run(name, 0)) / _STEPS, "package": torchqc.__file__}
+
+
+def compiling() -> Figures:
+    """hh-TDA on water with all derivatives, less the same again. The kernels' cache must be empty."""
+    model = torchqc.HHTDA(torchqc.Molecule.from_ase(molecule("H2O"), "def2-svp"))
+    first, second = (seconds(lambda: model().derivatives()) for _ in range(2))
+    return {"seconds": first - second, "package": torchqc.__file__}
