@@ -48,6 +48,12 @@ def as_product(matrix: Data, space: Data) -> Product:
     return Product(left.T[keep], values[keep][:, None] * right[keep])
 
 
+def outside(matrix: Data, space: Data) -> Data:
+    """The block of the matrix that lies wholly outside `space`."""
+    rows = matrix - space.T @ (space @ matrix)
+    return rows - rows @ space.T @ space
+
+
 def as_border(matrix: Data, space: Data) -> tuple[Data, Data] | None:
     """(A, B) with matrix = spaceᵀ A + Bᵀ space, or None if it has a block wholly outside `space`.
 

@@ -14,7 +14,15 @@ import numpy as np
 
 from torchqc.arrays import Array, Data, Indices, columns_of, copied
 from torchqc.backends.factor import Factor
-from torchqc.backends.low_rank import Product, as_border, as_product, is_symmetric, lies_in
+from torchqc.backends.low_rank import (
+    Product,
+    as_border,
+    as_product,
+    is_symmetric,
+    lies_in,
+    negligible,
+    outside,
+)
 from torchqc.backends.source import Contraction
 from torchqc.errors import InputError
 from torchqc.integrals.fit import Fit
@@ -148,7 +156,8 @@ class _Cotangent:
                 if term.kind == "coulomb":
                     densities.append(backend.xp.stack([left, right]))
                 else:
-                    self._add_exchange(left, right)
+                    for products in self._thin(left, right):
+                        self._add_exchange(*products)
         self._add_coulomb(backend.xp.vstack(densities))
         self._add_partner()
 
@@ -207,9 +216,9 @@ class _Cotangent:
             self._charges = charges[:, self._backend.adopt(np.arange(len(densities)) ^ 1)]
             self._add_metric(copied(charges[:, ::2]), copied(charges[:, 1::2]))
 
-    def _add_exchange(self, left: Data, right: Data) -> None:
+    def _add_exchange(self, left: Product, right: Product) -> None:
         """With W_L = aᵀ b and W_R = cᵀ d, the term is Σ_k ⟨a L[k] cᵀ, b L[k] dᵀ⟩."""
-        (a, b), (c, d) = self._thin(left, right)
+        (a, b), (c, d) = left, right
         second = self._factor.transform(b, d)
         if a is c is self._factor.space:
             first = self._shared.block
@@ -234,11 +243,20 @@ class _Cotangent:
         packed[:, rows == columns] /= 2
         self._add_metric(shared.packed_block, packed)
 
-    def _thin(self, left: Data, right: Data) -> tuple[Product, Product]:
+    def _thin(self, left: Data, right: Data) -> list[tuple[Product, Product]]:
+        """Pairs of thin products, whose terms sum to that of the two matrices."""
         space = self._factor.space
         if not lies_in(left, space):
             left, right = right, left
-        if is_symmetric(left) and (border := as_border(right, space)) is not None:
-            # Only the symmetric part of the right side counts, so its two borders make one.
-            return as_product(left, space), Product(space, border[0] + border[1])
-        return as_product(left, space), as_product(right, space)
+        first, rest = as_product(left, space), outside(right, space)
+        if not is_symmetric(left) or (border := as_border(right - rest, space)) is None:
+            return [(first, as_product(right, space))]
+        # Only the symmetric part of the right side counts, so its two borders make one.
+        pairs = [(first, Product(space, border[0] + border[1]))]
+        if negligible(rest, right):
+            return pairs
+        whole, corner = as_product(right, space), as_product((rest + rest.T) / 2, space)
+        if len(whole.left) <= len(space) + len(corner.left):
+            return [(first, whole)]
+        least = as_product(left, space[:0])  # a spin density has only its open orbitals
+        return [*pairs, (least if len(least.left) < len(space) else first, corner)]

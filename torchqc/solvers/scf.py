@@ -155,6 +155,7 @@ class Solver:
     def _iterate(self, guess: Guess, level_shift: float, limit: int) -> Solution | None:
         frame, shells, tolerance = self.frame, self._shells, self.tolerance
         history: deque[tuple[Tensor, Tensor]] = deque(maxlen=_HISTORY)
+        prepared: deque[tuple[Tensor, Tensor]] = deque(maxlen=_HISTORY)  # from that, while `held` stays
         natural, check = self.root @ guess.density @ self.root, max(_FIRST_CHECK, tolerance)
         held, curvature, boost = frame.new_zeros(len(shells.electrons), *frame.shape), None, None
         if not level_shift and shells.distance(natural) < SELF_CONSISTENT:
@@ -177,6 +178,7 @@ class Solver:
             if residual <= check:
                 extra_energy, extra = self._coarse_error(densities)
                 held = frame @ extra @ frame
+                prepared.clear()
                 residual = float(_error(shells, history[-1][0] + held, history[-1][1]).norm())
                 if residual <= tolerance:
                     point = trust_region.Point(
@@ -185,7 +187,9 @@ class Solver:
                     return self._solution(point, extra)
                 check = max(residual * 3e-3, tolerance * 0.8)
             logger.debug("SCF: iteration %d, residual %.1e", self.iterations, residual)
-            mixed, error = _extrapolate(shells, [(own + held, past) for own, past in history], level_shift)
+            new = [history[-1]] if prepared else history
+            prepared.extend(_error_and_matrix(shells, own + held, past, level_shift) for own, past in new)
+            mixed, error = _extrapolate(*map(torch.stack, zip(*prepared, strict=True)))
             if curvature is not None:
                 boost = boost or _boost(curvature, shells, vectors, history[-1][0] + held, mixed)
                 mixed = mixed + boost(error)
@@ -232,14 +236,15 @@ def _boost(
     return boost
 
 
-def _extrapolate(
-    shells: Shells, history: list[tuple[Tensor, Tensor]], level_shift: float
+def _error_and_matrix(
+    shells: Shells, fock: Tensor, projectors: Tensor, level_shift: float
 ) -> tuple[Tensor, Tensor]:
+    shifted = shells.effective_fock(fock, projectors) - level_shift / 2 * shells.densities(projectors)[0]
+    return _error(shells, fock, projectors).flatten(), shifted
+
+
+def _extrapolate(errors: Tensor, matrices: Tensor) -> tuple[Tensor, Tensor]:
     """The combination of past Fock matrices, with weights that sum to one, of least error, and that error."""
-    errors = torch.stack([_error(shells, *past).flatten() for past in history])
-    matrices = torch.stack([shells.effective_fock(*past) for past in history])
-    if level_shift:
-        matrices -= level_shift / 2 * torch.stack([shells.densities(own)[0] for _, own in history])
     differences = errors[:-1] - errors[-1]
     lengths = differences.norm(dim=1).clamp_min(1e-300)
     differences = differences / lengths[:, None]
