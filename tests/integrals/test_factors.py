@@ -10,7 +10,7 @@ from helpers import AMMONIA, EXACT, MODELS, assert_close, direction, molecule, p
 from pyscf import dft, gto, scf
 
 import torchqc
-from torchqc import Cholesky, DensityFit, InputError, TorchQCWarning
+from torchqc import Cholesky, DensityFit, InputError, TorchQCWarning, ops
 from torchqc.pyscf_adapter.auxiliary import default_auxiliary
 
 METHODS = MODELS | {"double-hybrid": torchqc.DoubleHybrid}
@@ -125,6 +125,23 @@ def test_a_float32_factor_takes_half_the_memory_and_still_converges_tightly():
 def test_a_tolerance_beyond_float32_is_raised_with_a_warning():
     with pytest.warns(TorchQCWarning, match="float32 factor cannot reach a tolerance of 1e-10"):
         assert Cholesky(1e-10, dtype=torch.float32).tol == 1e-7
+
+
+@pytest.mark.parametrize("symmetric_rank", [1, 3])
+def test_an_exchange_gradient_where_little_of_the_weights_is_symmetric(water, symmetric_rank):
+    random = torch.randn(
+        3, water.nao, water.nao, dtype=torch.float64, generator=torch.Generator().manual_seed(0)
+    )
+    density, thin = random[0] + random[0].T, random[1][:symmetric_rank]
+    weights, vector, eri = thin.T @ thin + random[2] - random[2].T, direction(water), Cholesky(1e-10)
+
+    def energy(positions):
+        return (weights * ops.exchange(density, eri.factorize(water, positions))).sum()
+
+    (found,) = torch.autograd.grad(energy(leaf := water.positions.clone().requires_grad_()), leaf)
+    assert_close(
+        (found * vector).sum(), slope(lambda step: energy(water.positions + step * vector), 4e-3), 1e-6
+    )
 
 
 def test_fixed_pivots_make_the_surface_smooth():

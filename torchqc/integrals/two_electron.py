@@ -249,7 +249,8 @@ class _Cotangent:
         if not lies_in(left, space):
             left, right = right, left
         first, rest = as_product(left, space), outside(right, space)
-        if not is_symmetric(left) or (border := as_border(right - rest, space)) is None:
+        border = as_border(right - rest, space) if len(space) and is_symmetric(left) else None
+        if border is None:
             return [(first, as_product(right, space))]
         # Only the symmetric part of the right side counts, so its two borders make one.
         pairs = [(first, Product(space, border[0] + border[1]))]

@@ -108,7 +108,7 @@ class TiledFactor(Factor):
 
         def fill(index: int) -> None:
             half = self._kept[index] if free else self._halves(index, [left])[0]
-            both = self._mixed(right, half.reshape(1, len(half), -1)).reshape(len(right), -1, WIDTH)
+            both = self._mixed(right, half.reshape(1, len(half), -1)).reshape(len(right), *half.shape[1:])
             target[index] = (both if mix is None else self._mixed(mix, both)).T
 
         parallel.each(fill, range(len(self._slabs)))
@@ -153,12 +153,10 @@ class TiledFactor(Factor):
         if not sides:
             return []
         ranks, size = np.array([len(side) for side in sides]), self.pairs.size
-        both = aligned((size * (ranks.sum() + 1), WIDTH), sides[0].dtype)
-        _half_transform(
-            self.tiles[self._slabs[index]], *self.pairs.lists, np.ascontiguousarray(np.vstack(sides)),
-            np.arange(ranks.sum()), ranks, *np.split(in_lanes(both), [size]),
-        )  # fmt: skip
-        parts = np.split(both[size:], size * np.cumsum(ranks[:-1]))
+        work, out = (aligned((size * rank, SLAB, LANES), sides[0].dtype) for rank in (1, ranks.sum()))
+        tiles, stacked = self.tiles[self._slabs[index]], np.ascontiguousarray(np.vstack(sides))
+        _half_transform(tiles, *self.pairs.lists, stacked, np.arange(len(stacked)), ranks, work, out)
+        parts = np.split(out, size * np.cumsum(ranks[:-1]))
         return [part.reshape(size, rank, WIDTH) for part, rank in zip(parts, ranks, strict=True)]
 
     def _mixed(self, mix: Array, halves: Array) -> Array:
@@ -199,15 +197,8 @@ def _add_dots(left: Array, right: Array, places: Indices, kind: int, out: Array)
     vectors = left.shape[1]
     parts = -(-vectors * LANES * left.itemsize // _RUN)
     for part in range(parts):
-        add_dots(
-            left,
-            right,
-            LANES * (vectors * part // parts),
-            LANES * (vectors * (part + 1) // parts),
-            places,
-            kind,
-            out,
-        )
+        start, stop = vectors * part // parts, vectors * (part + 1) // parts
+        add_dots(left, right, start * LANES, stop * LANES, places, kind, out)
 
 
 @kernel
@@ -272,6 +263,7 @@ def _half_transform(
     tiles: Array, starts: Indices, neighbours: Indices, places: Indices, sides: Array, rows: Indices,
     ranks: Indices, work: Array, out: Array,
 ) -> None:  # fmt: skip
+    """Fill `out` with each side's (N, rank) rows in turn. `rows` counts the stacked sides, from 0."""
     # With a matrix in each lane, screened pairs cost nothing and no square is ever unpacked.
     size, floor = sides.shape[1], 1e-9 if out.itemsize == 4 else 0.0  # as in `arrays.single`
     for nu in range(size - 1, -1, -1):  # so that each pair is first read in a run of others
@@ -283,12 +275,6 @@ def _half_transform(
                 else:
                     put(work, (n, tile), 0.0)
         for rank in ranks:
-            multiply(
-                sides,
-                rows[done : done + rank],
-                neighbours[first:last],
-                work,
-                WIDTH,
-                out[done * size + nu * rank :],
-            )
+            own = out[done * size + nu * rank :]
+            multiply(sides, rows[done : done + rank], neighbours[first:last], work, WIDTH, own)
             done += rank

@@ -27,6 +27,7 @@ import numba
 import numpy as np
 from numba import config
 from numba.core import caching, compiler
+from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import overload
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -171,19 +172,20 @@ class KernelCache(caching.NullCache):  # type: ignore[misc]
 @contextmanager
 def _without_collecting() -> Iterator[None]:
     """Compiling makes so many objects that the garbage collector would walk all of torch again and again."""
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()
+    with global_compiler_lock:  # so that no other thread takes this pause for the user's own
+        enabled = gc.isenabled()
+        gc.disable()
+        try:
+            yield
+        finally:
+            if enabled:
+                gc.enable()
 
 
 def kernel(function: Function) -> Function:
     """Compile a loop with numba: cached on disk, free of the GIL, and allowed to reorder sums for SIMD.
 
-    It makes no array and returns none. So numba need not count references, which slows short loops by half.
+    It makes no array and returns none. So numba need not count references, which is slow in short loops.
     """
     return _compiled(function, _nrt=False)
 

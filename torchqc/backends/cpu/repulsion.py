@@ -29,17 +29,11 @@ class Repulsion:
 
     def diagonal(self) -> Array:
         """(P|P), where the bras are the kets."""
-        out, source = np.zeros(self.bras.size), self.bras
+        out, source, tables = np.zeros(self.bras.size), self.bras, self._tables
 
         def fill(blocks: Indices) -> None:
             repulsion_kernels.fill_diagonal(
-                self._tables,
-                source.expansion,
-                blocks,
-                source.places,
-                self._softening,
-                *scratch(self._tables),
-                out,
+                tables, source.expansion, blocks, source.places, self._softening, *scratch(tables), out
             )
 
         parallel.each(fill, self._tasks(np.arange(source.size)))
