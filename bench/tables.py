@@ -18,6 +18,7 @@ from bench.measure import Figures, ours, peer, released
 Rows = Iterator[tuple[str, ...]]
 
 _POLYENES = (2, 6, 12, 24)
+_BOTH_RELEASES: tuple[Callable[..., Figures], ...] = ours, partial(released, "b5a5d5b")
 
 
 def _target(text: str, met: bool) -> str:
@@ -67,7 +68,8 @@ def coulomb_exchange() -> Rows:
 
 def step() -> Rows:
     for name, formula in ("ethylene", "C2H4"), ("pyridine", "C5H5N"), ("acetaldehyde", "CH3CHO"):
-        own, other = ours("first_release.step", formula), released("b5a5d5b", "first_release.step", formula)
+        runs = [[run("first_release.step", formula)["seconds"] for run in _BOTH_RELEASES] for _ in range(3)]
+        own, other = ({"seconds": time} for time in np.median(runs, axis=0))
         (time, *figures), verdicts = _race(own, other, 3, 6)
         yield f"a step of {name}", time
         yield _linked(f"a step of {name}"), *figures, *verdicts
@@ -75,7 +77,7 @@ def step() -> Rows:
 
 def first_run() -> Rows:
     found = []
-    for run in ours, partial(released, "b5a5d5b"):
+    for run in _BOTH_RELEASES:
         with tempfile.TemporaryDirectory() as empty, patch.dict(os.environ, NUMBA_CACHE_DIR=empty):
             found.append(run("first_release.compiling"))
     figures, verdicts = _race(found[0], found[1], 2)
