@@ -24,9 +24,8 @@ PAGES = {
         "grid_level=3": "grid_level=2",
         '"grid_level": 1': '"grid_level": 0',
         "(8.5, 9.5)": "(8.5, 9.9)",
-        '"duration_fs": 60': '"duration_fs": 25',
-        "trajectories=50": "trajectories=2",
-        "without_doubtful().lifetime()": "without_doubtful()",  # the one that is left need not have decayed
+        "trajectories=50": "trajectories=3",  # for the full time: rounding can flip a mode, and so a sample
+        "without_doubtful().lifetime()": "without_doubtful()",  # those that are left need not have decayed
     },
 }
 
