@@ -10,11 +10,12 @@ import numpy as np
 
 from torchqc.arrays import Array, Indices
 from torchqc.backends.cpu.kernel_cache import inlined_kernel, kernel
+from torchqc.backends.cpu.products import WIDTH
 from torchqc.backends.cpu.simd import LANES, Lanes, aligned, chop, exp, get, largest, maximum, put, spread
 from torchqc.gaussians.shells import ShellTable
 
-VECTORS = 4  # in a block
-BLOCK = VECTORS * LANES
+BLOCK = WIDTH  # points, since `multiply` takes no fewer
+VECTORS = BLOCK // LANES
 STORED = VECTORS + 1  # in a row of values; with an odd number, the rows spread over all sets of the cache
 
 
@@ -82,7 +83,7 @@ def _fill_offsets(points: Array, block: int, positions: Array, atom: int, out: A
 def evaluate(table: ShellTable, blocks: Blocks, block: int, room: Room) -> int:
     """List and evaluate the functions of a block, in the room's precision, and count them."""
     (functions, out, monomials, radial), points, mask = room, blocks.points, blocks.mask
-    # What is dropped would only make denormal numbers in later products, and those are slow.
+    # A Gaussian is dropped where it is under the rounding of its peak, or would make slow denormal products.
     underflow, floor = (38.0, 1e-16) if out.itemsize == 8 else (21.0, 1e-9)
     row, seen, atom, nearest = 0, 0, -1, 0.0
     for shell in range(mask.shape[1]):

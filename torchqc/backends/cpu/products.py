@@ -14,10 +14,10 @@ from numba.core import cgutils
 
 from torchqc.arrays import Array, Indices
 from torchqc.backends.cpu.kernel_cache import kernel
-from torchqc.backends.cpu.simd import FEATURES, call, field, intrinsic
+from torchqc.backends.cpu.simd import AVX512, call, field, intrinsic
 
 # The tiles fill the registers: 32 of 64 bytes, or else 16 of 32 bytes or as much.
-_BYTES, _COLUMNS, _SIDE = (64, 4, 4) if "+avx512f" in FEATURES.split(",") else (32, 2, 3)
+_BYTES, _COLUMNS, _SIDE = (64, 4, 4) if AVX512 else (32, 2, 3)
 _ROWS = 6
 WIDTH = 64  # numbers, which make whole tiles in either precision
 _LANE, _WHOLE = ir.IntType(32), cgutils.intp_t

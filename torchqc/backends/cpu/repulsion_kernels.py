@@ -41,7 +41,7 @@ class Kets(NamedTuple):
 class _Batch(NamedTuple):
     """Blocks of one kind, with lanes last. A function that is not wanted has no place.
 
-    Its kind's terms start at `term_starts`, less the first of those. `blocks` has each of the `lanes`' own.
+    So many `lanes` are in use, and `blocks` gives each one's block. `term_starts` count from 0.
     """
 
     order: int

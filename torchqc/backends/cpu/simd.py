@@ -24,7 +24,8 @@ LANES = 16
 # As many running sums as fit the registers: 32 of 512 bits, or else a quarter of that or less.
 # It follows the target that numba compiles for, which is also what its cache is keyed by.
 FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
-SUMS = 12 if "+avx512f" in FEATURES.split(",") else 2
+AVX512 = "+avx512f" in FEATURES.split(",")
+SUMS = 12 if AVX512 else 2
 
 Lanes = Any
 intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = _untyped_intrinsic
