@@ -11,7 +11,16 @@ from torchqc.system.functionals.kernels import Kernels
 from torchqc.system.functionals.named import in_torch
 from torchqc.system.pyscf_adapter.libxc import Functional
 
-NAMES = ["wb97x", "0.53*HF + 0.47*B88, 0.73*LYP", "b3lyp", "bhandhlyp", "pbe", "pbe0", "slater,vwn_rpa"]
+NAMES = [
+    "wb97x",
+    "cam-b3lyp",
+    "0.53*HF + 0.47*B88, 0.73*LYP",
+    "b3lyp",
+    "bhandhlyp",
+    "pbe",
+    "pbe0",
+    "slater,vwn_rpa",
+]
 # Every derivative that singlets and triplets use.
 SPINS = [(), (False,), (False, False), (True, True), (False, False, False), (True, True, False)]
 
@@ -106,6 +115,6 @@ def test_the_potential_of_an_absent_spin_and_its_change_with_the_other_are_libxc
         np.testing.assert_allclose(field, expected.field("cc", [change]), atol=1e-8)
 
 
-@pytest.mark.parametrize("name", ["hf", "tpss", "b88,p86", "cam-b3lyp", "wb97x + 0.1*lr_hf(0.4)"])
+@pytest.mark.parametrize("name", ["hf", "tpss", "b88,p86", "lc_blyp", "wb97x + 0.1*lr_hf(0.4)"])
 def test_a_functional_with_any_other_term_is_left_to_libxc(name):
     assert in_torch(Functional.named(name)) is None

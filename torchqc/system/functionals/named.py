@@ -25,13 +25,21 @@ _TORCH_TERMS: dict[str, Sequence[Weighted]] = {
     "HYB_GGA_XC_BHANDHLYP": [(0.5, terms.b88), (1, terms.lyp)],
     "HYB_GGA_XC_PBEH": [(0.75, terms.pbe_exchange), (1, terms.pbe_correlation)],
     "HYB_GGA_XC_WB97X": [(1, terms.wb97x)],
+    "HYB_GGA_XC_CAM_B3LYP": [
+        (0.35, terms.b88),
+        (0.46, terms.short_range_b88),
+        (0.19, terms.vwn),
+        (0.81, terms.lyp),
+    ],
 }
+_BUILT_IN_OMEGAS = {"HYB_GGA_XC_WB97X": terms.WB97X_OMEGA, "HYB_GGA_XC_CAM_B3LYP": terms.CAM_OMEGA}
 
 
 class TorchFunctional(nn.Module):
     """A named functional as a module for `xc=`, or as a part of one: `Features` to an energy per volume (G,).
 
-    `name` is ωB97X, B3LYP, BHandHLYP, PBE, PBE0, or any sum of Slater, VWN-RPA, B88, LYP and PBE terms.
+    `name` is ωB97X, CAM-B3LYP, B3LYP, BHandHLYP, PBE, PBE0, or any sum of Slater, VWN-RPA, B88, LYP and PBE
+    terms.
     """
 
     def __init__(self, name: str | Functional) -> None:
@@ -40,7 +48,7 @@ class TorchFunctional(nn.Module):
         self._parts = _parts(functional)
         if not self._parts:
             raise InputError(
-                f"{name!r} has no torch form: those are wb97x, b3lyp, bhandhlyp, pbe, pbe0, "
+                f"{name!r} has no torch form: those are wb97x, cam-b3lyp, b3lyp, bhandhlyp, pbe, pbe0, "
                 "and sums of slater, vwn_rpa, b88, lyp and pbe terms"
             )
         self.family = "lda" if functional.variables == 1 else "gga"
@@ -64,6 +72,6 @@ def _parts(functional: Functional) -> list[Weighted]:
     libxc_terms = functional.terms(list(_TORCH_TERMS))
     if not libxc_terms:
         return []
-    if "HYB_GGA_XC_WB97X" in dict(libxc_terms) and functional.omega != terms.WB97X_OMEGA:
-        return []  # our formula has ω built in
+    if any(_BUILT_IN_OMEGAS.get(name, functional.omega) != functional.omega for name, _ in libxc_terms):
+        return []
     return [(weight * share, term) for name, weight in libxc_terms for share, term in _TORCH_TERMS[name]]

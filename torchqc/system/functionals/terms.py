@@ -11,6 +11,7 @@ from torchqc.system.functionals.uniform_gas import PW92, PW92_PRECISE
 
 _PBE_BETA = 0.06672455060314922
 WB97X_OMEGA = 0.3
+CAM_OMEGA = 0.33
 # ωB97X's γ and power series, for exchange, same-spin correlation and opposite-spin correlation.
 _WB97X = (
     (0.004, (0.842294, 0.726479, 1.04760, -5.70635, 13.2794)),
@@ -29,20 +30,40 @@ def vwn_rpa(features: Features) -> Tensor:
     return features.density.sum(0) * uniform_gas.vwn_rpa(features.density)
 
 
+def vwn(features: Features) -> Tensor:
+    """Vosko, Wilk and Nusair's local correlation, in their fifth fit."""
+    return features.density.sum(0) * uniform_gas.vwn(features.density)
+
+
 def b88(features: Features) -> Tensor:
     """Becke's 1988 exchange: Slater's, minus β Σ_σ ρ_σ^(4/3) x²/(1 + 6 β x asinh x).
 
     x = |∇ρ_σ|/ρ_σ^(4/3) is the reduced gradient.
     """
+    return (uniform_gas.exchange(features.density) * _b88_enhancement(features.reduced)).sum(0)
+
+
+def short_range_b88(features: Features) -> Tensor:
+    """The part of Becke's 1988 exchange that erfc(ωr)/r keeps, for CAM-B3LYP's ω.
+
+    Following Iikura, Tsuneda, Yanai and Hirao, it is the share of a uniform gas whose Fermi wavenumber is
+    k_F/√F, where F is the ratio of Becke's exchange to Slater's.
+    """
+    enhancement = _b88_enhancement(features.reduced)
+    share = uniform_gas.short_range_share(features.density / (enhancement * enhancement.sqrt()), CAM_OMEGA)
+    return (uniform_gas.exchange(features.density) * enhancement * share).sum(0)
+
+
+def _b88_enhancement(x_squared: Tensor) -> Tensor:
+    """The ratio of Becke's 1988 exchange to Slater's, for each spin's squared reduced gradient."""
     beta = 0.0042
-    x_squared = features.reduced
     # x asinh x is smooth in x², but the square root is not at zero. So a series is used for small x.
     is_small = x_squared < 1e-3
     small = torch.where(is_small, x_squared, 0.0)
     x = torch.where(is_small, 1.0, x_squared).sqrt()
     series = small * _series(small, (1, -1 / 6, 3 / 40, -5 / 112, 35 / 1152, -63 / 2816))
     damping = 1 + 6 * beta * torch.where(is_small, series, x * x.asinh())
-    return slater(features) - beta * (features.density ** (4 / 3) * x_squared / damping).sum(0)
+    return 1 + beta / (1.5 * (3 / (4 * pi)) ** (1 / 3)) * x_squared / damping
 
 
 def lyp(features: Features) -> Tensor:

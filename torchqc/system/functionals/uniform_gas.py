@@ -26,6 +26,12 @@ _PW92_SHAPES = (
 )
 # (A, b, c, x₀) for the unpolarised and the polarised gas.
 _VWN_RPA = ((0.0310907, 13.0720, 42.7198, -0.409286), (0.01554535, 20.1231, 101.578, -0.743294))
+# The same for their fifth fit, and then for its spin stiffness.
+_VWN = (
+    (0.0310907, 3.72744, 12.9352, -0.10498),
+    (0.01554535, 7.06042, 18.0578, -0.32500),
+    (-1 / (6 * pi**2), 1.13107, 13.0045, -0.0047584),
+)
 
 
 def exchange(density: Tensor) -> Tensor:
@@ -52,11 +58,7 @@ def short_range_share(density: Tensor, omega: float) -> Tensor:
 def perdew_wang(density: Tensor, fit: PerdewWang) -> Tensor:
     """Perdew and Wang's correlation per electron (G,), for both spins' densities (2, G)."""
     unpolarised, polarised, stiffness = (_pw92_term(density.sum(0), fit, term) for term in range(3))
-    zeta_fourth = ((density[0] - density[1]) / density.sum(0)) ** 4
-    f_zeta = _spin_interpolation(density)
-    return unpolarised + f_zeta * (
-        zeta_fourth * (polarised - unpolarised) - (1 - zeta_fourth) * stiffness / fit.curvature
-    )
+    return _between_spins(density, unpolarised, polarised, -stiffness / fit.curvature)
 
 
 def polarised_perdew_wang(density: Tensor, fit: PerdewWang) -> Tensor:
@@ -66,19 +68,32 @@ def polarised_perdew_wang(density: Tensor, fit: PerdewWang) -> Tensor:
 
 def vwn_rpa(density: Tensor) -> Tensor:
     """Correlation per electron (2, G) → (G,), by Vosko, Wilk and Nusair's fit to the RPA."""
-    x = _wigner_seitz_radius(density.sum(0)).sqrt()
-
-    def fit(amplitude: float, b: float, c: float, root: float) -> Tensor:
-        q = sqrt(4 * c - b * b)
-        quadratic = x * x + b * x + c
-        angle = 2 / q * (q / (2 * x + b)).atan()
-        shifted = ((x - root) ** 2 / quadratic).log() + (b + 2 * root) * angle
-        return amplitude * (
-            (x * x / quadratic).log() + b * angle - b * root / (root**2 + b * root + c) * shifted
-        )
-
-    unpolarised, polarised = (fit(*parameters) for parameters in _VWN_RPA)
+    unpolarised, polarised = (_vwn_term(density.sum(0), *parameters) for parameters in _VWN_RPA)
     return unpolarised + _spin_interpolation(density) * (polarised - unpolarised)
+
+
+def vwn(density: Tensor) -> Tensor:
+    """Correlation per electron (2, G) → (G,), by Vosko, Wilk and Nusair's fifth fit."""
+    unpolarised, polarised, stiffness = (_vwn_term(density.sum(0), *parameters) for parameters in _VWN)
+    return _between_spins(density, unpolarised, polarised, stiffness / PW92_PRECISE.curvature)
+
+
+def _vwn_term(density: Tensor, amplitude: float, b: float, c: float, root: float) -> Tensor:
+    """Vosko, Wilk and Nusair's Padé form in x = √r_s, whose parameter x₀ is the `root`."""
+    x = _wigner_seitz_radius(density).sqrt()
+    q = sqrt(4 * c - b * b)
+    quadratic = x * x + b * x + c
+    angle = 2 / q * (q / (2 * x + b)).atan()
+    shifted = ((x - root) ** 2 / quadratic).log() + (b + 2 * root) * angle
+    return amplitude * ((x * x / quadratic).log() + b * angle - b * root / (root**2 + b * root + c) * shifted)
+
+
+def _between_spins(density: Tensor, unpolarised: Tensor, polarised: Tensor, stiffness: Tensor) -> Tensor:
+    """ε₀ + f(ζ) (ζ⁴ (ε₁ − ε₀) + (1 − ζ⁴) α), where the `stiffness` α is already divided by f″(0)."""
+    zeta_fourth = ((density[0] - density[1]) / density.sum(0)) ** 4
+    return unpolarised + _spin_interpolation(density) * (
+        zeta_fourth * (polarised - unpolarised) + (1 - zeta_fourth) * stiffness
+    )
 
 
 def _wigner_seitz_radius(density: Tensor) -> Tensor:
