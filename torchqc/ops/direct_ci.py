@@ -16,8 +16,11 @@ from torch import Tensor
 
 from torchqc._util.arrays import packed_pairs, upload
 from torchqc._util.parallel import slices
+from torchqc.backends.choice import uses_kernels
 from torchqc.ops.autodiff.node import SavingNode, merge_seeds, split_seeds
 from torchqc.spaces.determinants import WORKSPACE, Determinants
+
+_IN_CACHE = 2**18  # numbers in a block on a CPU, where one of the whole workspace is three times slower
 
 
 def hamiltonian_product(
@@ -47,6 +50,7 @@ class _Replacements:
         self._alpha_signs = upload(alpha[1][:, :, None], device, torch.float64)
         self._beta_signs = upload(beta[1][:, None], device, torch.float64)
         self.pairs = len(alpha[0])
+        self._workspace = WORKSPACE if uses_kernels(device) else min(WORKSPACE, _IN_CACHE)
 
     def product(self, weights: Tensor, vectors: Tensor) -> Tensor:
         """Σ W[P, Q] E_P E_Q c."""
@@ -82,7 +86,7 @@ class _Replacements:
     def _blocks(self, vectors: Tensor) -> Iterator[tuple[slice, slice]]:
         """Slices of the stack and of the α strings, whose intermediates fit the workspace."""
         count, alpha_strings, beta_strings = vectors.shape
-        rows = max(1, WORKSPACE // (self.pairs * beta_strings))
+        rows = max(1, self._workspace // (self.pairs * beta_strings))
         for members in slices(count, max(1, rows // alpha_strings)):
             for part in slices(alpha_strings, rows):
                 yield members, part
