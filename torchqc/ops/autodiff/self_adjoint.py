@@ -1,13 +1,16 @@
 """A linear map on density matrices that is its own transpose, as J, K and a solvent's reaction field are."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Generic, Protocol, TypeVar
 
+import torch
 from torch import Tensor
 
 from torchqc._util.arrays import Data
 from torchqc.backends.source import Source
 from torchqc.ops.autodiff.geometry import Differentiable, Form
+from torchqc.ops.autodiff.memo import Memo
 from torchqc.ops.autodiff.node import Node, check_matrices, tensor_like
 
 
@@ -33,9 +36,11 @@ class SelfAdjointBuild(Generic[Built]):
         self.build = build
         self.form = Form(kind, lambda factor, left, right: (left * self(right, factor)).sum())
 
-    def __call__(self, density: Tensor, factor: Differentiable[Built]) -> Tensor:
+    def __call__(self, density: Tensor, factor: Differentiable[Built], known: Memo | None = None) -> Tensor:
+        """`known` is the memo of an earlier build on the same factor."""
         check_matrices(density, factor.source.size)
-        result: Tensor = _Build.call(density, factor, self, *factor.slots(self.form, density, density))
+        memo = Memo(torch.is_grad_enabled(), known)
+        result: Tensor = _Build.call(density, factor, self, memo, *factor.slots(self.form, density, density))
         return result
 
 
@@ -44,25 +49,27 @@ class _Build(Node):
 
     @staticmethod
     def forward(
-        density: Tensor, factor: Differentiable[Any], node: SelfAdjointBuild[Any], *slots: Tensor
+        density: Tensor, factor: Differentiable[Any], node: SelfAdjointBuild[Any], memo: Memo, *slots: Tensor
     ) -> Tensor:
-        stack = factor.source.backend.adopt(density).reshape(-1, *density.shape[-2:])
-        return tensor_like(node.build(factor.source, stack).reshape(density.shape), density)
+        backend = factor.source.backend
+        stack = backend.adopt(density).reshape(-1, *density.shape[-2:])
+        built = memo.apply(backend, partial(node.build, factor.source), stack)
+        return tensor_like(built.reshape(density.shape), density)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
-        density, ctx.factor, ctx.node = inputs[:3]
+        density, ctx.factor, ctx.node, ctx.memo = inputs[:4]
         ctx.save_for_backward(density)
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor) -> Any:
         (density,) = ctx.saved_tensors
         (result_bar,) = cotangents
-        density_bar = ctx.node(result_bar, ctx.factor) if ctx.needs_input_grad[0] else None
-        operands = (result_bar, density) if ctx.needs_input_grad[3] else (None, None)
-        return density_bar, None, None, *operands
+        density_bar = ctx.node(result_bar, ctx.factor, ctx.memo) if ctx.needs_input_grad[0] else None
+        operands = (result_bar, density) if ctx.needs_input_grad[4] else (None, None)
+        return density_bar, None, None, None, *operands
 
     @staticmethod
     def vmap(info: Any, in_dims: tuple[Any, ...], *inputs: Any) -> Any:
-        density, factor, node = inputs[:3]
-        return node(density.movedim(in_dims[0], 0), factor), 0
+        density, factor, node, memo = inputs[:4]
+        return node(density.movedim(in_dims[0], 0), factor, memo.source), 0

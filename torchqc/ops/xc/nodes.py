@@ -10,9 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchqc._util.arrays import Data
 from torchqc._util.checks import check_choice
 from torchqc.backends.choice import backend_for
 from torchqc.ops.autodiff.geometry import Differentiable, Form
+from torchqc.ops.autodiff.memo import Memo
 from torchqc.ops.autodiff.node import Node, check_matrices, on_values, tensor_like
 from torchqc.ops.xc.grid import XCGrid
 from torchqc.ops.xc.trainable import PARAMETER_SCALE, TrainableGrid
@@ -94,14 +96,22 @@ def _check_density(density: Tensor, grid: Differentiable[XCGrid]) -> None:
 
 
 def _derivative(
-    density: Tensor, grid: Differentiable[XCGrid], channels: str, directions: Sequence[Tensor]
+    density: Tensor,
+    grid: Differentiable[XCGrid],
+    channels: str,
+    directions: Sequence[Tensor],
+    known: Memo | None = None,
 ) -> Tensor:
-    """The matrix ∂/∂D_k of dᵏE_xc[P](D₁, …, D_k), given the other directions, all of one shape."""
+    """The matrix ∂/∂D_k of dᵏE_xc[P](D₁, …, D_k), given the other directions, all of one shape.
+
+    `known` is the memo of an earlier call with one direction, and the same density and channels.
+    """
     _check_density(density, grid)
     # The term's last operand will be the result's cotangent, so its placeholder has the result's shape.
     like_result = directions[0] if directions else density
     slots = grid.slots(_form(channels), density, *directions, like_result)
-    result: Tensor = _Derivative.call(grid, channels, density, *directions, *slots)
+    memo = Memo(torch.is_grad_enabled(), known)
+    result: Tensor = _Derivative.call(grid, channels, memo, density, *directions, *slots)
     return result
 
 
@@ -132,18 +142,24 @@ class _Derivative(Node):
     """
 
     @staticmethod
-    def forward(grid: Differentiable[XCGrid], channels: str, density: Tensor, *rest: Tensor) -> Tensor:
+    def forward(
+        grid: Differentiable[XCGrid], channels: str, memo: Memo, density: Tensor, *rest: Tensor
+    ) -> Tensor:
         directions = rest[: len(channels) - 1]
-        adopt = grid.source.backend.adopt
-        stacks = [adopt(direction).reshape(-1, *density.shape) for direction in directions]
-        result = grid.source.derivative(adopt(density), stacks, channels)
+        backend = grid.source.backend
+        stacks = [backend.adopt(direction).reshape(-1, *density.shape) for direction in directions]
+
+        def build(*stacks: Data) -> Data:
+            return grid.source.derivative(backend.adopt(density), stacks, channels)
+
+        result = memo.apply(backend, build, *stacks) if len(stacks) == 1 else build(*stacks)
         shape = directions[0].shape if directions else density.shape
         return tensor_like(result.reshape(shape), density)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
-        ctx.grid, ctx.channels = inputs[:2]
-        ctx.save_for_backward(*inputs[2 : 2 + len(ctx.channels)])
+        ctx.grid, ctx.channels, ctx.memo = inputs[:3]
+        ctx.save_for_backward(*inputs[3 : 3 + len(ctx.channels)])
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor) -> Any:
@@ -152,23 +168,24 @@ class _Derivative(Node):
         # With the cotangent as its last direction, the seed is dᵏE[P](D₁, …, D_k).
         directions = [*saved_directions, *cotangents]
         bars: list[Tensor | None] = [None] * len(channels)
-        if ctx.needs_input_grad[2]:
+        if ctx.needs_input_grad[3]:
             bars[0] = _derivative(density, ctx.grid, channels + "c", directions).sum_to_size(density.shape)
         for slot in range(len(saved_directions)):
-            if ctx.needs_input_grad[3 + slot]:
+            if ctx.needs_input_grad[4 + slot]:
                 # dᵏE is symmetric, so this direction may be moved to the end, where it is left open.
                 reordered = channels[:slot] + channels[slot + 1 :] + channels[slot]
                 others = directions[:slot] + directions[slot + 1 :]
-                bars[1 + slot] = _derivative(density, ctx.grid, reordered, others)
-        return None, None, *bars, density, *directions
+                known = ctx.memo if reordered == channels else None
+                bars[1 + slot] = _derivative(density, ctx.grid, reordered, others, known)
+        return None, None, None, *bars, density, *directions
 
     @staticmethod
     def vmap(info: Any, in_dims: tuple[Any, ...], *inputs: Any) -> Any:
-        grid, channels, density, *rest = inputs
-        if in_dims[2] is not None:
+        grid, channels, memo, density, *rest = inputs
+        if in_dims[3] is not None:
             return Node.vmap(info, in_dims)  # raises, since only the directions can be batched
         directions = [
             direction.expand(info.batch_size, *direction.shape) if dim is None else direction.movedim(dim, 0)
-            for direction, dim in zip(rest[: len(channels) - 1], in_dims[3:], strict=False)
+            for direction, dim in zip(rest[: len(channels) - 1], in_dims[4:], strict=False)
         ]
-        return _derivative(density, grid, channels, directions), 0
+        return _derivative(density, grid, channels, directions, memo.source), 0
