@@ -109,14 +109,25 @@ def test_transforms_of_the_factor(kernels, factors):
     assert_alike(kernels, compute)
 
 
-def test_tiles_of_the_cotangent(kernels, factors):
+@pytest.mark.parametrize("rounded", [False, True])
+def test_tiles_of_the_cotangent(kernels, factors, rounded):
     def compute(backend, numbers):
-        factor = factors(backend).factor
+        factor = factors(backend).factor.in_single() if rounded else factors(backend).factor
         out = numbers(3, len(factor.pairs))
-        factor.add_folded_products(numbers(19, 37), numbers(3, 19, 37), out)
+        factor.add_folded_products(factor.cast(numbers(19, 37)), factor.cast(numbers(3, 19, 37)), out)
         return [out]
 
-    assert_alike(kernels, compute)
+    assert_alike(kernels, compute, *[1e-6] * rounded)
+
+
+def test_exchange_on_a_compressed_factor(kernels, factors):
+    def compute(backend, numbers):
+        orbitals = numbers(37, 3)
+        factor = factors(backend).factor.focused(orbitals).compressed(1e-3)
+        assert factor.rank == 6  # the products of three orbitals
+        return [orbitals.T @ factor.exchange((orbitals @ numbers(3, 37))[None])]
+
+    assert_alike(kernels, compute, 1e-5)
 
 
 @pytest.mark.slow

@@ -20,6 +20,13 @@ class Product(NamedTuple):
     right: Data
 
 
+class Split(NamedTuple):
+    """A matrix as its two borders, if they are taken apart, plus a thin product for the `rest`."""
+
+    borders_apart: bool
+    rest: Product
+
+
 def _negligible(part: Data, whole: Data) -> bool:
     """Whether the norm of `part` is only rounding noise beside that of `whole`."""
     part_norm, whole_norm = to_host(lengths(library(part).stack([part, whole])))
@@ -77,6 +84,14 @@ class Forms:
             return Product(copied(self.columns[index]), self._space)
         return thinnest_product(self.matrices[index], self.symmetric[index])
 
+    def split(self, index: int) -> Split:
+        """A matrix with a corner: whole, or if that is thinner, its borders and its symmetrised corner."""
+        whole = self.product(index)
+        corner = thinnest_product((self.corners[index] + self.corners[index].T) / 2, True)
+        if len(whole.left) > len(self._space) + len(corner.left):
+            return Split(borders_apart=True, rest=corner)
+        return Split(borders_apart=False, rest=whole)
+
 
 def thinnest_product(matrix: Data, symmetric: bool) -> Product:
     """The matrix as a product of least rank, from its singular values, or its eigenvalues if `symmetric`.
@@ -98,6 +113,14 @@ def thinnest_product(matrix: Data, symmetric: bool) -> Product:
     if negative.stop == 0:
         side = copied(roots[positive])
         return Product(side, side)
-    return Product(
-        xp.vstack([roots[negative], roots[positive]]), xp.vstack([-roots[negative], roots[positive]])
-    )
+    left = xp.vstack([roots[negative], roots[positive]])
+    return Product(left, xp.vstack([-roots[negative], roots[positive]]))
+
+
+def signed_squares(product: Product) -> list[tuple[int, Product]]:
+    """The `thinnest_product` of a symmetric matrix as a sum of ± aᵀ a, whose exchange takes half the work."""
+    if product.left is product.right:
+        return [(1, product)]
+    negative = np.count_nonzero(to_host((product.left * product.right).sum(1)) < 0)
+    sides = (-1, product.left[:negative]), (1, product.left[negative:])
+    return [(sign, Product(side, side)) for sign, side in sides if len(side)]

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import torch
 
 import torchqc
@@ -30,3 +31,8 @@ def compile_all() -> Iterator[str]:
             for precision in "double", "mixed":
                 method(mol, grid_level=3, precision=precision, **options)().derivatives()
         yield name
+    # Only large molecules iterate on a compressed factor, so no job on water would make one.
+    for dtype in torch.float64, torch.float32:
+        factor = torchqc.Cholesky(dtype=dtype).factorize(mol).source.factor
+        factor.focused(np.eye(mol.nao, 5)).compressed(1e-3).orbital_charges(np.eye(mol.nao))
+    yield "large molecules"

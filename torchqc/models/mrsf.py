@@ -1,5 +1,6 @@
 """Mixed-reference spin-flip TDDFT: S0 and the excited states as spin flips of the molecule's triplet."""
 
+from dataclasses import replace
 from typing import Unpack
 
 import numpy as np
@@ -63,7 +64,7 @@ class MRSF(Model):
             gaps = flips @ reference.fock("v") - reference.fock("o") @ flips
             return gaps - reference.exchange(flips, "ov") + pairing
 
-        return reference.lowest_states(operator, self.nstates)
+        return replace(reference, _attraction_only=True).lowest_states(operator, self.nstates)
 
     def _functional(self) -> Functional:
         functional = super()._functional()

@@ -1,5 +1,7 @@
 """Linear response of the Kohn–Sham determinant, with and without the Tamm–Dancoff approximation."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -32,7 +34,7 @@ class TDA(Model):
             potential = reference.response(reference.to_ao(singles, "ov"), spin)
             return _gaps(reference, singles) + 2 * reference.to_mo(potential, "ov")
 
-        return reference.lowest_states(operator, self.nstates)
+        return replace(reference, _attraction_only=True).lowest_states(operator, self.nstates)
 
 
 class TDDFT(Model):

@@ -63,12 +63,14 @@ def block_eigensolve(
     as_space: bool = False,
     faithful: bool = False,
     rounding: float = 0.0,
+    close: Operator | None = None,
 ) -> Roots:
     """The lowest `count` roots of M z = ω σ z, for an operator on vectors (m, blocks, n).
 
     `diagonal` (blocks, n) estimates that of M. The iterations start from any `guess`, and use the cheaper
     operator `approximate` if there is one. That is `faithful` if it differs from the operator only by
-    rounding. `rounding` is the error of an operator that itself runs in float32.
+    rounding, and is otherwise first corrected by any `close` one. `rounding` is the error of an operator that
+    itself runs in float32.
 
     With `twice`, vectors of one block can be differentiated twice too, for one more product with each.
 
@@ -95,6 +97,7 @@ def block_eigensolve(
             to_solve,
             tolerance,
             approximate=approximate,
+            close=close,
             guess=guess,
             faithful=faithful,
             rounding=rounding,

@@ -59,7 +59,7 @@ class OrbitalResponse:
         logger.info("orbital response for %d seeds", len(source))
         variables = self.variables
         densities = self.solution.densities
-        cheap_terms = self.terms.approximate(densities)
+        cheap_terms = self.terms.compressed(densities)
 
         def residual(z: Tensor, potential: Tensor) -> Tensor:
             return -(variables.hessian_at_fixed_fock(z[:, 0]) + 2 * (source + variables.project(potential)))[
@@ -67,35 +67,37 @@ class OrbitalResponse:
             ]
 
         right_sides = self._describe_right_sides(source, fock_bar)
-        start, cheap_error = self._predict(right_sides)
-        potential = cheap_terms.response(densities, fock_bar + variables.density_changes(start[:, 0]))
-        cheap_residual = residual(start, potential)
+        predicted = self._predict(right_sides)
+        start = source.new_zeros(len(source), *self._diagonal.shape) if predicted is None else predicted
+        # A predicted solution is nearer than cheap terms could tell, so its residual must be a true one.
+        first_terms = self.terms.approximate(densities) if predicted is None else self.terms
+        potential = first_terms.response(densities, fock_bar + variables.density_changes(start[:, 0]))
+        is_exact = first_terms is self.terms
+        first_residual = residual(start, potential)
         # The tolerance is relative to the seed, so that a scaled cotangent is as accurate. The second part
         # covers a right side that vanishes by symmetry, and is only rounding.
         scales = 2 * norms(source + variables.project(potential))
         scales = scales + 1e-3 * (norms(source) + norms(fock_bar)) + 1e-300
-        exact_response = self._exact_response(fock_bar, scales)
+        exact_response = self._exact_response(fock_bar, scales, (start, potential) if is_exact else None)
 
         def true_residual(step: Tensor) -> Tensor:
             nonlocal potential
             potential = exact_response(start + step)
             return residual(start + step, potential)
 
-        step, image = self._iterate(cheap_terms, true_residual, cheap_residual + cheap_error, scales)
-        z = start + step
-        learnt = torch.cat([z, image - cheap_residual], dim=1)
-        self.history.note(
-            right_sides, variables.to_matrices(learnt, self.solution.lowdin.orbitals).flatten(1)
-        )
+        z = start + self._iterate(cheap_terms, true_residual, first_residual, scales, is_exact)
+        self.history.note(right_sides, variables.to_matrices(z, self.solution.lowdin.orbitals).flatten(1))
         return z[:, 0], potential
 
-    def _exact_response(self, fock_bar: Tensor, scales: Tensor) -> Callable[[Tensor], Tensor]:
+    def _exact_response(
+        self, fock_bar: Tensor, scales: Tensor, latest: tuple[Tensor, Tensor] | None
+    ) -> Callable[[Tensor], Tensor]:
         """G′(F̄ + Z) as z converges. A step whose rounding cannot matter is added on a float32 grid.
 
         Its exchange stays as it is: in diffuse bases, float32 would be a hundred times worse than the grid.
+        `latest` is a z with its response, if one is known already.
         """
         densities = self.solution.densities
-        latest: tuple[Tensor, Tensor] | None = None
 
         def is_small(step: Tensor) -> bool:
             return not (_SINGLE_ERROR * norms(self._diagonal * step) > self._tolerance / 4 * scales).any()
@@ -122,20 +124,23 @@ class OrbitalResponse:
         block = self.variables.to_matrices(source, self.solution.lowdin.orbitals)
         return (symmetric + block - block.mT).flatten(1)
 
-    def _predict(self, right_sides: Tensor) -> tuple[Tensor, Tensor]:
-        """z, and what the cheap operator's residual lacks there, as earlier geometries suggest. Or zeros."""
+    def _predict(self, right_sides: Tensor) -> Tensor | None:
+        """z as earlier geometries suggest, if there are any."""
         predicted = self.history.predict(right_sides)
         if predicted is None:
-            zeros = right_sides.new_zeros(len(right_sides), *self._diagonal.shape)
-            return zeros, zeros
+            return None
         orbitals = self.solution.lowdin.orbitals
-        both = self.variables.from_matrices(predicted.unflatten(1, (2, *orbitals.shape)), orbitals)
-        return both[:, :1], both[:, 1:]
+        return self.variables.from_matrices(predicted.unflatten(1, (1, *orbitals.shape)), orbitals)
 
     def _iterate(
-        self, cheap_terms: Interaction, true_residual: Operator, right: Tensor, scales: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """The step to the solution, and its image under the cheap Hessian."""
+        self,
+        cheap_terms: Interaction,
+        true_residual: Operator,
+        right: Tensor,
+        scales: Tensor,
+        exact_right: bool,
+    ) -> Tensor:
+        """The step to the solution."""
         orbitals = self.solution.lowdin.orbitals.squeeze(0)
         curvature = self.history.curvature
         if curvature is None or curvature.directions.shape[1:] != self.variables.shape:
@@ -162,6 +167,7 @@ class OrbitalResponse:
             scales,
             self._tolerance,
             approximate=cheap_hessian if has_cheap_terms else None,
+            exact_right=exact_right,
             preconditioner=curvature.inverse(self._diagonal),
         )
         trials, images = (torch.cat(part) for part in zip(*products, strict=True))
@@ -169,7 +175,7 @@ class OrbitalResponse:
             self.history.note_products(curvature, trials, images, self._diagonal)
             if self.report_stiffness is not None:
                 self.report_stiffness(self._least_stiffness(trials, images))
-        return step, step @ trials.T @ images  # the trials are orthonormal
+        return step
 
     def _least_stiffness(self, trials: Tensor, images: Tensor) -> float:
         """The least z·Hz / z·(diagonal z) within the trials, which is an upper bound on the true least."""

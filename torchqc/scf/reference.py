@@ -104,6 +104,9 @@ class Reference:
     _degenerate: bool  # as in `Solution`
     # A copy for the eigensolver's iterations keeps each factor's `StateSpace.kept_block` here.
     _kept_blocks: dict[Factor, Callable[[Tensor], Tensor]] | None = field(default=None, repr=False)
+    # Set by a method whose only exchange is (ij|ab), the attraction of hole and particle. A compressed factor
+    # gives that well enough to rank the states, but can hide a state that has much of (ib|ja).
+    _attraction_only: bool = False
 
     @property
     def _space(self) -> StateSpace:
@@ -187,12 +190,15 @@ class Reference:
 
         logger.info("lowest %d of %d %s roots", wanted, space.size, space.spin)
         cheap = packed(cheaper) if (cheaper := self._cheaper()) else None
+        close = None
+        if cheaper and not space.kept_block:
+            close = packed(replace(self, _terms=self._terms.close(self._densities)))
         guess = None if self._guess is None else space.pack(self._guess)
         doubles = self._settings.doubles  # they depend on the amplitudes themselves
         try:
             roots = block_eigensolve(
                 packed(self),
-                self._diagonal(kernel) if diagonal is None else diagonal,
+                (cheaper or self)._diagonal(kernel) if diagonal is None else diagonal,
                 wanted,
                 self._settings.conv_tol,
                 cheap,
@@ -201,6 +207,7 @@ class Reference:
                 as_space=doubles is not None and doubles.recipe.multistate,
                 faithful=space.kept_block is not None,
                 rounding=self._settings.rounding,
+                close=close,
             )
         except ConvergenceError:
             if self._terms.unrounded is None:
@@ -221,7 +228,8 @@ class Reference:
         """A copy for the eigensolver's iterations, or None if there is nothing to save."""
         if self._space.kept_block:
             return replace(self, _kept_blocks={})
-        terms = self._terms.approximate(self._densities)
+        cheapen = self._terms.compressed if self._attraction_only else self._terms.approximate
+        terms = cheapen(self._densities)
         return None if terms is self._terms else replace(self, _terms=terms)
 
     def _exchanges(self, kernel: str) -> Sequence[tuple[float | Tensor, Factor]]:

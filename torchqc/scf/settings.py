@@ -13,7 +13,7 @@ from torchqc.memory.gpu_plan import DevicePlan
 from torchqc.memory.plan import DoublesSize, Plan, Sizes
 from torchqc.ops.autodiff.node import tensor_like
 from torchqc.ops.doubles.second_order import Recipe
-from torchqc.ops.jk.factorizations import Factorization, factor_size
+from torchqc.ops.jk.factorizations import Factorization, factor_size, factorized
 from torchqc.ops.one_electron.nodes import charge_potential, core_hamiltonian, position_integrals
 from torchqc.ops.xc.nodes import differentiable_grid
 from torchqc.scf.occupations.base import Occupation
@@ -30,6 +30,7 @@ from torchqc.terms.semilocal import Semilocal
 
 _COARSE_LEVEL = 1
 _COARSE_CUTOFF = 1e-4
+_SINGLE_CUTOFF = 1e-5  # leaving out smaller values of the basis functions does no more harm than float32
 _SINGLE_ROUNDING = 1e-5
 # With a smaller eigenvalue of the overlap, virtual orbitals have large coefficients that cancel, and exchange
 # in float32 would put gradients off by 1e-5. The grid is far less sensitive.
@@ -134,15 +135,15 @@ class Settings:
         `overlap` is that of the basis functions, and `spare` are the bytes that the plan has left over.
         """
         mol = self.mol
-        factors = [self.eri.factorize(mol, inputs.positions, omega) for omega in self.omegas]
+        mixed = self.precision == "mixed"
+        may_round = mixed and bool(torch.linalg.eigvalsh(overlap.detach())[0] > _WELL_CONDITIONED)
+        factors = [factorized(self.eri, mol, inputs.positions, omega, may_round) for omega in self.omegas]
         for factor in factors:
             factor.source.spare = spare
         terms = [Coulomb(factors[0]), *self._exchange_terms(inputs, factors)]
         if self.grid_levels:
-            terms.append(self._semilocal_term(inputs))
+            terms.append(self._semilocal_term(inputs, may_round))
         terms += [prepared(term, mol, inputs.positions) for term in self.terms]
-        mixed = self.precision == "mixed"
-        may_round = mixed and bool(torch.linalg.eigvalsh(overlap.detach())[0] > _WELL_CONDITIONED)
         return Interaction(terms, may_round)
 
     def _exchange_terms(self, inputs: Inputs, factors: Sequence[Factor]) -> list[Term]:
@@ -156,7 +157,7 @@ class Settings:
             if trained or fraction
         ]
 
-    def _semilocal_term(self, inputs: Inputs) -> Semilocal:
+    def _semilocal_term(self, inputs: Inputs, may_round: bool) -> Semilocal:
         """On the job's grid, with any coarse grid. That only serves iterations, so it has no derivatives."""
         polarised = self.occupation.channels > 1
         mixed = self.precision == "mixed"
@@ -166,7 +167,8 @@ class Settings:
                 self.mol, positions, self.functional, level, cutoff, parameters, polarised, mixed
             )
 
-        fine = grid(inputs.positions, self.grid_level, min(1e-7, self.conv_tol / 10), inputs.parameters)
+        cutoff = _SINGLE_CUTOFF if may_round else min(1e-7, self.conv_tol / 10)
+        fine = grid(inputs.positions, self.grid_level, cutoff, inputs.parameters)
         if len(self.grid_levels) == 1:
             return Semilocal(fine)
         return Semilocal(fine, grid(inputs.positions.detach(), _COARSE_LEVEL, _COARSE_CUTOFF, None))

@@ -23,6 +23,9 @@ ATTEMPTS = ((0.0, 60), (0.3, 150))  # (level shift in hartree, iterations)
 SELF_CONSISTENT = 0.1  # a guess within this `Occupation.distance` needs no first step
 _FIRST_CHECK = 1e-3  # the residual at which the fine grid is first consulted
 _ROUNDING_HARMLESS = 3e-3  # a residual over this is far above any error of float32
+# From this tolerance up, exchange may stay in float32 to the end. For thirty atoms it errs by a quarter of
+# it.
+_ROUNDING_TOLERATED = 1e-5
 _PATIENCE = 14  # iterations; a rough solution usually takes under ten
 _SMALLEST_OVERLAP = 1e-10
 _REMEDY = (
@@ -112,10 +115,11 @@ class Solver:
         correction = guessed.new_zeros(occupation.channels, *self._core.shape)
         next_check = _FIRST_CHECK
         curvature = None
+        rounds_throughout = self._tolerance >= _ROUNDING_TOLERATED and not level_shift
         if not level_shift and occupation.distance(guessed) < SELF_CONSISTENT:
             # A step from a good guess would only move it towards the coarse grid's own solution. So the first
             # orbitals are its natural orbitals, which the minus sign puts in the order of falling occupation.
-            terms = self.terms
+            terms = self.terms.rounded() if rounds_throughout else self.terms
             effective = -occupation.by_spin(guessed) if guess.fock is None else guess.fock
             curvature = guess.curvature
             if guess.correction is not None:
@@ -138,8 +142,7 @@ class Solver:
             if count >= _PATIENCE and self._lowest_energy > self._ceiling:
                 raise ConvergenceError("SCF", self._residual, self._tolerance, _REMEDY)
             lowdin, iterate = self._iterate(effective, terms, diis)
-            in_float64 = terms is self.terms  # rounded exchange must not end the iteration
-            if self._residual <= next_check and in_float64:
+            if self._residual <= next_check and (terms is self.terms or rounds_throughout):
                 iterate, correction = self._on_fine_grid(iterate)
                 self._residual = float(diis.correct(correction))
                 if self._residual <= self._tolerance:
@@ -148,7 +151,9 @@ class Solver:
                 # by a factor of about 300, or is safely under the tolerance.
                 next_check = max(self._residual * 3e-3, self._tolerance * 0.8)
             logger.debug("SCF: iteration %d, residual %.1e", self.iterations, self._residual)
-            if self._residual <= max(_ROUNDING_HARMLESS, next_check):
+            # Rounding may be what keeps a slow iteration from its end.
+            rounds_throughout = rounds_throughout and count < _PATIENCE
+            if self._residual <= max(_ROUNDING_HARMLESS, next_check) and not rounds_throughout:
                 terms = self.terms
             effective, error = diis.extrapolate()
             if curvature is not None and newton_correction is None:

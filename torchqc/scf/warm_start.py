@@ -41,7 +41,7 @@ class Snapshot(NamedTuple):
             "correction": self.correction,
         }
         if self.responses:
-            arrays["sides"], arrays["responses"] = map(torch.cat, zip(*self.responses, strict=True))
+            arrays["sides"], arrays["z_vectors"] = map(torch.cat, zip(*self.responses, strict=True))
         if self.orbital_energies is not None:
             arrays["orbital_energies"] = self.orbital_energies
         return arrays
@@ -51,10 +51,14 @@ class Snapshot(NamedTuple):
         """From the arrays whose names are those of `arrays()` with this suffix."""
         core = arrays[f"core{suffix}"]
         sides = arrays.get(f"sides{suffix}")
-        responses = arrays.get(f"responses{suffix}")
+        orbitals = arrays[f"orbitals{suffix}"]
+        responses = arrays.get(f"z_vectors{suffix}")
+        # In the files of earlier releases, each Z-vector is followed by another matrix.
+        if f"responses{suffix}" in arrays:
+            responses = arrays[f"responses{suffix}"][:, : orbitals.numel()]
         return cls(
             core,
-            arrays[f"orbitals{suffix}"],
+            orbitals,
             arrays[f"amplitudes{suffix}"],
             arrays[f"correction{suffix}"].reshape(-1, *core.shape),  # the first release had no channels
             [] if sides is None or responses is None else [(sides, responses)],

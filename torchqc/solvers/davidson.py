@@ -24,6 +24,7 @@ MAX_ITERATIONS = 300
 DENSE_SIZE = 100  # up to this dimension, the whole matrix costs no more than iterating
 _MAX_REFINEMENTS = 12
 _FIRST_GOAL = 1e-4  # about the error of a cheap operator that has not been corrected
+_GAIN = 1e-3  # no cheap operator is worth solving further than this between corrections
 _CHEAP_MARGIN = 2e-3  # hartree; a cheap operator may misplace a root by this much
 _EXACT_MARGIN = 1e-4  # hartree; roots that are closer are solved for together
 _PROBE_RISK = 1e-2  # of missing a root just under the ceiling; one well under it is far harder to miss
@@ -50,6 +51,7 @@ def lowest_roots(
     tolerance: float,
     *,
     approximate: Operator | None = None,
+    close: Operator | None = None,
     guess: Tensor | None = None,
     faithful: bool = False,
     rounding: float = 0.0,
@@ -58,9 +60,10 @@ def lowest_roots(
 
     `diagonal` (blocks, n) approximates that of M. Iterations use `approximate` if there is one,
     and if it is `faithful`, they reach the tolerance before the first true residual.
-    `verify` is the operator again, for true residuals; its last call is on exactly the vectors returned.
-    A true residual under the operator's own `rounding` is accepted too, once the iterations have converged.
-    A search from a random vector makes sure that no lower root was hidden from the start vectors.
+    Otherwise it is corrected first by a `close` operator, if there is one, since that round is seldom the
+    last. `verify` is the operator again, for true residuals; its last call is on exactly the vectors
+    returned. A true residual under the operator's own `rounding` is accepted too, once the iterations have
+    converged. A search from a random vector makes sure that no lower root was hidden from the start vectors.
     """
     size = diagonal.shape[1]
     space = Subspace(approximate or operator, diagonal)
@@ -75,7 +78,9 @@ def lowest_roots(
     while True:
         try:
             exact = faithful or approximate is None
-            values, vectors, error = _refine(space, verify, diagonal, tracked, tolerance, rounding, exact)
+            values, vectors, error = _refine(
+                space, verify, diagonal, tracked, tolerance, rounding, exact, close
+            )
         except ConvergenceError:
             if approximate is None:
                 raise
@@ -126,6 +131,7 @@ def _refine(
     tolerance: float,
     rounding: float,
     exact: bool,
+    close: Operator | None,
 ) -> tuple[Array, Tensor, float]:
     """Roots whose true residuals meet the tolerance, and how far the cheap operator had misplaced them.
 
@@ -134,12 +140,17 @@ def _refine(
     goal = tolerance / 2 if exact else max(tolerance / 2, _FIRST_GOAL)
     worst = float("inf")
     misplacement = 0.0
+    if close is not None and goal > tolerance:
+        estimates, vectors = _iterate(space, diagonal, count, goal)
+        images = close(vectors)
+        values, errors = _rayleigh_quotients(vectors, images)
+        misplacement = float(abs(values - estimates).max())
+        space.correct(vectors, images)
+        goal = max(tolerance / 2, float(errors.max()) * _GAIN)
     for _ in range(_MAX_REFINEMENTS):
         estimates, vectors = _iterate(space, diagonal, count, goal)
         images = operator(vectors)
-        rayleigh_quotients = (vectors * images).sum((1, 2))
-        residuals = images.addcmul(rayleigh_quotients[:, None, None], metric(vectors), value=-1)
-        values, errors = to_host(torch.stack([rayleigh_quotients, norms(residuals)]))
+        values, errors = _rayleigh_quotients(vectors, images)
         misplacement = max(misplacement, float(abs(values - estimates).max()))
         previous = worst
         worst = float(errors.max())
@@ -149,8 +160,16 @@ def _refine(
         if not worst < previous and goal <= tolerance:
             break
         space.correct(vectors, images)
-        goal = max(tolerance / 2, worst * 1e-3)
+        goal = max(tolerance / 2, worst * _GAIN)
     raise ConvergenceError("eigensolver", worst, tolerance, _REMEDY)
+
+
+def _rayleigh_quotients(vectors: Tensor, images: Tensor) -> tuple[Array, Array]:
+    """z·M z for σ-normalised vectors z with their images M z, and the norms of their residuals."""
+    quotients = (vectors * images).sum((1, 2))
+    residuals = images.addcmul(quotients[:, None, None], metric(vectors), value=-1)
+    values, errors = to_host(torch.stack([quotients, norms(residuals)]))
+    return values, errors
 
 
 def _iterate(space: Subspace, diagonal: Tensor, count: int, goal: float) -> tuple[Array, Tensor]:

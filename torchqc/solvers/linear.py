@@ -52,10 +52,12 @@ def solve_linear(
     roots: Tensor | None = None,
     preconditioner: Operator | None = None,
     rounding: float = 0.0,
+    exact_right: bool = False,
 ) -> Tensor:
     """x (count, blocks, n) with ‖true_residual(x)‖ ≤ tolerance · scale for each right-hand side.
 
-    The equations are (operator − shift σ) x = right, where `right` may be an estimate. They are solved with
+    The equations are (operator − shift σ) x = right, where `right` may be an estimate unless
+    `exact_right` is set. They are solved with
     `approximate`, and `right` is corrected by the true residual, until that is small. The last call of
     `true_residual` is at the solution. The solution has no part along `roots`. A `preconditioner`
     takes the place of `diagonal`. A true residual under the operator's own `rounding` is accepted too, once
@@ -77,7 +79,7 @@ def solve_linear(
         cheap = space.operator is not operator
         goal = tolerance / 2
         if cheap:
-            goal = max(goal, worst * _GAIN, _FIRST_GOAL if refinement == 0 else 0.0)
+            goal = max(goal, worst * _GAIN, 0.0 if refinement or exact_right else _FIRST_GOAL)
         goals = np.where(done, np.inf, sizes * goal)
         step, left_over = _iterate(name, space, right, steps, goals, offsets, roots)
         # Solutions that are done stay as they are, so checking them again is free.

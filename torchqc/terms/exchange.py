@@ -71,6 +71,9 @@ def orbital_repulsion(
     The exchange operator g is the sum of the `exchanges`, each a fraction and its factor.
     """
     repulsion = orbitals.new_zeros(orbitals.shape[1], orbitals.shape[1])[rows, columns]
+    if rows == columns:
+        orbitals = orbitals[:, rows]
+        rows = columns = slice(None)
     for fraction, factor in exchanges:
         charges = tensor_like(
             factor.source.factor.orbital_charges(factor.source.backend.adopt(orbitals)), orbitals

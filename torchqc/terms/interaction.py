@@ -1,7 +1,7 @@
 """The sum of the terms, which is all that the SCF, its response and a reference know of them."""
 
 from collections.abc import Callable, Iterable, Sequence
-from functools import cache, cached_property, reduce
+from functools import cache, cached_property, partial, reduce
 
 import torch
 from torch import Tensor
@@ -17,6 +17,10 @@ from torchqc.terms.exchange import Exchange
 
 _SMALL_INTEGRAL = 1e-5  # what single precision leaves out as well
 _APPROXIMATE_FROM = 48  # basis functions; with fewer, correcting a cheaper factor costs more than it saves
+# With fewer basis functions or occupied orbitals than these, exchange is too small a part of a response.
+_COMPRESS_FROM_FUNCTIONS = 120
+_COMPRESS_FROM_ORBITALS = 16
+_COMPRESSION_ERROR = 1e-3  # hartree, as `Factor.compressed` defines it
 
 
 def prepared(term: Term, mol: Molecule, positions: Tensor) -> Term:
@@ -135,6 +139,37 @@ class Interaction:
             return self
         screened = self._on_other_factors(lambda factor: detached(factor.source.within(_SMALL_INTEGRAL)))
         return screened._cheaper_copy("rough response", densities)
+
+    def compressed(self, densities: Tensor) -> "Interaction":
+        """As `approximate`, with exchange that is cheaper still, for `focused` terms.
+
+        It serves only between the occupied and the virtual orbitals, for changes in that block. The part
+        (ij|ab) then errs by about 3e-4 hartree, but the part (ib|ja) can err by thirty times as much.
+        """
+        approximate = self.approximate(densities)
+        if not self._compressed_exchange:
+            return approximate
+        others = [term for term in approximate.terms if not isinstance(term, Exchange)]
+        return Interaction([*others, *self._compressed_exchange])
+
+    @cached_property
+    def _compressed_exchange(self) -> list[Exchange]:
+        """The exchange terms on compressed factors, which all solvers share. Empty if they would not pay."""
+        occupied, functions = self.factor.source.factor.space.shape
+        if functions < _COMPRESS_FROM_FUNCTIONS or occupied < _COMPRESS_FROM_ORBITALS:
+            return []
+        terms = []
+        for fraction, factor in self.exchanges:
+            source = on_values(partial(factor.source.compressed, _COMPRESSION_ERROR))
+            if source is None:
+                return []
+            terms.append(Exchange(fraction, detached(source)))
+        return terms
+
+    def close(self, densities: Tensor) -> "Interaction":
+        """As `with_single_grid`, and with exchange in float32 too. In a diffuse basis that errs by more."""
+        screened = self._on_other_factors(lambda factor: detached(factor.source.within(_SMALL_INTEGRAL / 10)))
+        return screened.with_single_grid(densities)
 
     def with_single_grid(self, densities: Tensor) -> "Interaction":
         """Terms whose response about `densities` is ours to about 1e-6, with the grid in float32."""

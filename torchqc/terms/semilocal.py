@@ -11,7 +11,10 @@ from torchqc.ops.xc.grid import XCGrid
 from torchqc.ops.xc.nodes import XC_ENERGY, XC_POTENTIAL, xc_energy, xc_potential, xc_response
 from torchqc.terms.base import Purpose, Term
 
-_SMALL_FUNCTION = 1e-4  # what single precision leaves out as well
+# Smaller values of the basis functions are left out of a response. That errs as float32 does, or as the
+# coarse grid does.
+_CLOSE_CUTOFF = 1e-4
+_ROUGH_CUTOFF = 1e-3
 
 
 class Semilocal(Term):
@@ -64,7 +67,8 @@ class Semilocal(Term):
             return self if self.coarse_grid is None else Semilocal(self.coarse_grid)
         assert density is not None
         grid = (self.grid if purpose == "close response" else self.coarse_grid or self.grid).source
+        cutoff = _CLOSE_CUTOFF if purpose == "close response" else _ROUGH_CUTOFF
         in_single = on_values(
-            lambda plain: grid.within(grid.backend.adopt(plain), _SMALL_FUNCTION), self._by_spin(density)
+            lambda plain: grid.within(grid.backend.adopt(plain), cutoff), self._by_spin(density)
         )
         return Semilocal(detached(in_single))

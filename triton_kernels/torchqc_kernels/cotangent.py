@@ -10,13 +10,13 @@ from __future__ import annotations
 import triton.language as tl
 from torch import Tensor
 
-from torchqc_kernels.launch import Index, Real, Tile, cover, kernel
+from torchqc_kernels.launch import Index, Real, Tile, Working, cover, kernel
 
 
 @kernel(ROWS=Tile(1, 128), SIDE=Tile(32, 64), RANK=Tile(16, 64))
 def _cotangent(
-    left: Real,  # (rank, size)
-    half: Real,  # (rows, rank, size)
+    left: Working,  # (rank, size)
+    half: Working,  # (rows, rank, size)
     index: Index,  # (size, size)
     out: Real,  # (rows, pairs)
     rows: tl.int64,
@@ -32,7 +32,7 @@ def _cotangent(
     nu = tl.program_id(2) * SIDE + tl.arange(0, SIDE)[None, None, :]
     pair = tl.load(index + mu * size + nu, (mu < size) & (nu <= mu), other=-1)
     if tl.max(pair) >= 0:
-        total = tl.zeros((ROWS, SIDE, SIDE), tl.float64)
+        total = tl.zeros((ROWS, SIDE, SIDE), left.dtype.element_ty)
         for start in range(0, rank, RANK):
             # The summed index, laid along the columns of a left operand and down the rows of a right one.
             r_across = start + tl.arange(0, RANK)[None, None, :]

@@ -1,7 +1,7 @@
 """The three-index factor on a CPU, stored in tiles with one vector L[k] in each SIMD lane.
 
 A "half" is a half-transform, side L[k], for a thin matrix `side` (r, N). That of the occupied orbitals is
-kept, since every exchange build needs it.
+kept once it is made, since every exchange build needs it.
 """
 
 from collections.abc import Sequence
@@ -21,17 +21,19 @@ from torchqc.backends.cpu.factor_kernels import (
     expand,
     half_transform,
     in_groups,
+    load_panel,
     multiply_each,
     project,
     store_panel,
 )
 from torchqc.backends.cpu.products import GENERAL, SQUARED, WIDTH
-from torchqc.backends.cpu.simd import LANES, SUMS, aligned, in_lanes
+from torchqc.backends.cpu.simd import AVX512, LANES, aligned, in_lanes
 from torchqc.backends.factor import BUILDS, CHARGE_ERROR, PANEL, ROWS, Factor
 from torchqc.backends.low_rank import Product, lies_in
 
 # With more basis functions than this, the runs of all rows overflow the next cache, and BLAS is faster.
 _BLAS_ABOVE = 256
+_MANY_DENSITIES = 16  # for more Coulomb matrices than this, copying the factor into panels for BLAS pays
 
 
 class TiledFactor(Factor):
@@ -43,16 +45,16 @@ class TiledFactor(Factor):
     def __init__(self, backend: Arrays, fit: Fitted, dtype: Any) -> None:
         self.tiles = _build_tiles(fit, dtype)
         super().__init__(backend, len(fit.chosen), fit.pairs, parallel.slices(len(self.tiles), SLAB))
-        # The half-transform of `space` over each slab, by the slab's first tile, and its float32 copies.
-        self._space_halves = {slab.start: np.empty((fit.pairs.size, 0, WIDTH)) for slab in self._slabs}
-        self._space_halves_single: dict[int, Array] = {}
+        # The half-transforms of `space` that have been needed, by whether they are rounded and by slab.
+        self._space_halves: dict[tuple[bool, int], Array] = {}
 
     def focused(self, orbitals: Array) -> Self:
         focused = super().focused(orbitals)
-        halves = parallel.each(lambda slab: self._halves(slab, [focused.space])[0], self._slabs)
-        focused._space_halves = {slab.start: half for slab, half in zip(self._slabs, halves, strict=True)}
-        focused._space_halves_single = {}
+        focused._space_halves = {}
         return focused
+
+    def cast(self, array: Array) -> Array:
+        return to_float32(array) if self.rounded else array
 
     def exchange(self, densities: Array) -> Array:
         if not self.rounded:
@@ -72,33 +74,34 @@ class TiledFactor(Factor):
         )
 
     def contract(self, densities: Array) -> Array:
-        return self._project(self.fold(densities), self._slabs)[:, : self.rank]
+        folded = self.fold(densities)
+        shares = parallel.total(
+            lambda part: folded[:, part] @ self._panel(part, np.float64),
+            self._panels,
+            (len(folded), len(self.tiles) * LANES),
+        )
+        return shares[:, : self.rank]
 
     def combine(self, weights: Array) -> Array:
-        def tile_share(index: int) -> Array:
-            tile_weights = weights[:, index * LANES : (index + 1) * LANES]
-            return tile_weights @ self.tiles[index].T[: tile_weights.shape[1]]
-
-        return parallel.total(tile_share, range(len(self.tiles)), (len(weights), len(self.pairs)))
+        padded = np.pad(weights, ((0, 0), (0, -self.rank % LANES)))
+        return np.hstack(parallel.each(lambda part: padded @ self._panel(part, np.float64).T, self._panels))
 
     def orbital_charges(self, orbitals: Array) -> Array:
-        rows = self.pairs.rows
-        columns = self.pairs.columns
-        large = [self._slabs[index] for index in self._large(CHARGE_ERROR)]
-        charges = []
-        for batch in parallel.slices(orbitals.shape[1], SUMS * 2):
-            part = orbitals.T[batch]
-            # The orbitals' densities are folded: a pair off the diagonal counts twice.
-            charges.append(self._project((2 - (rows == columns)) * part[:, rows] * part[:, columns], large))
-        return np.vstack(charges)
+        def slab_charges(index: int) -> Array:
+            parts = []
+            for batch in parallel.slices(orbitals.shape[1], ROWS):
+                side = to_float32(orbitals.T[batch])
+                (half,) = self._halves(self._slabs[index], [side])
+                parts.append(np.einsum("pn,npk->pk", side, half))
+            return np.vstack(parts)
 
-    def _project(self, folded: Array, slabs: Sequence[slice]) -> Array:
-        """The dot products (m, vectors) of folded matrices with the vectors in `slabs`, spare lanes too."""
-        columns = in_groups(folded)
-        parts = parallel.each(lambda slab: project(self.tiles[slab], columns)[:, : len(folded)], slabs)
-        return np.hstack([np.empty((len(folded), 0)), *(tile for part in parts for tile in part)])
+        charges = parallel.each(slab_charges, self._large(CHARGE_ERROR))
+        return np.hstack([np.empty((orbitals.shape[1], 0)), *charges])
 
     def coulomb(self, densities: Array) -> Array:
+        reads_all_slabs = SLAB * len(self._slabs) >= len(self.tiles)
+        if len(densities) > _MANY_DENSITIES and reads_all_slabs:
+            return self.unpack(self.combine(self.contract(densities)))
         folded = self.fold(densities)
         columns = in_groups(folded)
 
@@ -120,11 +123,12 @@ class TiledFactor(Factor):
         else:
             target = out
             in_space = left_in_space
-        mix = left @ self.space.T if in_space and left is not self.space else None
+        mix = self.cast(left @ self.space.T) if in_space and left is not self.space else None
+        left, right = map(self.cast, (left, right))
 
         def fill(index: int) -> None:
             slab = self._slabs[index]
-            half = self._space_halves[slab.start] if in_space else self._halves(slab, [left])[0]
+            half = self._space_half(slab) if in_space else self._halves(slab, [left])[0]
             both = self._mixed(right, half.reshape(1, len(half), -1)).reshape(len(right), *half.shape[1:])
             target[index] = (both if mix is None else self._mixed(mix, both)).T
 
@@ -166,6 +170,31 @@ class TiledFactor(Factor):
         slabs = (self.tiles[slab] for slab in self._slabs)
         return np.array(parallel.each(lambda tiles: max(tiles.max(), -tiles.min()) ** 2, slabs))
 
+    def _of_mixtures(self, mixtures: Array) -> Self:
+        padded = np.pad(to_float32(mixtures), [(0, -length % LANES) for length in mixtures.shape])
+        tiles = padded.shape[1] // LANES
+        mixed = self._on_slabs(parallel.slices(tiles, SLAB))
+        mixed.rank = mixtures.shape[1]
+        mixed.tiles = aligned((tiles, len(self.pairs), LANES), np.float32)
+
+        def fill(part: slice) -> None:
+            panel = self._panel(part, np.float32) @ padded
+            store_panel(in_lanes(panel), np.arange(part.start, part.stop), mixed.tiles)
+
+        parallel.each(fill, self._panels)
+        return mixed
+
+    @property
+    def _panels(self) -> list[slice]:
+        """The pairs, in runs that are short enough for their part of the factor to stay in the cache."""
+        return parallel.slices(len(self.pairs), 256)
+
+    def _panel(self, part: slice, dtype: Any) -> Array:
+        """A copy of the vectors over a run of pairs, as (pairs, vectors), with the spare lanes."""
+        out = np.empty((part.stop - part.start, len(self.tiles), LANES), dtype)
+        load_panel(self.tiles, part.start, out)
+        return out.reshape(len(out), len(self.tiles) * LANES)
+
     def _exchange_with_space(self, sides: Array, inside: bool) -> Array:
         return self.exchange_of([Product(self.space, side) for side in sides])
 
@@ -177,7 +206,7 @@ class TiledFactor(Factor):
         """
         size = self.pairs.size
         sides = {id(side): side for product in products for side in product}
-        cast = to_float32 if self.rounded else np.asarray
+        cast = self.cast
         mixes = {key: cast(side @ self.space.T) for key, side in sides.items() if lies_in(side, self.space)}
         outside = {key: cast(side) for key, side in sides.items() if key not in mixes}
 
@@ -217,15 +246,15 @@ class TiledFactor(Factor):
 
     def _space_half(self, slab: slice) -> Array:
         """The factor over a slab, half-transformed to the occupied orbitals, in the precision of the work."""
-        if not self.rounded:
-            return self._space_halves[slab.start]
-        if slab.start not in self._space_halves_single:
-            self._space_halves_single[slab.start] = to_float32(self._space_halves[slab.start])
-        return self._space_halves_single[slab.start]
+        key = self.rounded, slab.start
+        if key not in self._space_halves:
+            (self._space_halves[key],) = self._halves(slab, [self.cast(self.space)])
+        return self._space_halves[key]
 
     def _fill_dots(self, left: Array, right: Array, out: Array) -> None:
         """out = left rightᵀ. The two may be one object."""
-        if len(out) > _BLAS_ABOVE:
+        # Without AVX-512 our tiles are small, and keep up with BLAS only where symmetry halves their work.
+        if len(out) > _BLAS_ABOVE or not (AVX512 or left is right):
             np.matmul(left, right.T, out=out)
             return
         out[:] = 0

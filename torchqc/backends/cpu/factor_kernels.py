@@ -43,6 +43,15 @@ def store_panel(panel: Array, columns: Indices, out: Array) -> None:
             put(out, (tile, column), get(panel, (n, tile)))
 
 
+@kernel
+def load_panel(tiles: Array, first: int, out: Array) -> None:
+    """Fill a panel (columns, tiles, LANES) with the columns of the `tiles` from the `first` on."""
+    floor = 1e-9 if out.itemsize == 4 else 0.0  # as in `arrays.to_float32`
+    for tile in range(len(tiles)):
+        for n in range(len(out)):
+            put(out, (n, tile), chop(get(tiles, (tile, first + n)), floor))
+
+
 def in_groups(rows: Array) -> Array:
     """Rows (m, n) as (groups, n, SUMS), padded with zeros, which is how `simd.add_outer` reads them."""
     out = np.zeros((-(-len(rows) // SUMS) * SUMS, rows.shape[1]), rows.dtype)
@@ -117,7 +126,7 @@ def half_transform(
     """
     # With a vector L[k] in each lane, screened pairs cost nothing and no square matrix is ever unpacked.
     size = sides.shape[1]
-    floor = 1e-9 if out.itemsize == 4 else 0.0  # as in `arrays.single`
+    floor = 1e-9 if out.itemsize == 4 else 0.0  # as in `arrays.to_float32`
     for nu in range(size - 1, -1, -1):  # backwards, so that each pair is first read in a contiguous run
         first = starts[nu]
         last = starts[nu + 1]

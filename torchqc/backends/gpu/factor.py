@@ -5,6 +5,7 @@ No half-transform is kept, since making one costs less than the product that fol
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 import torch
@@ -39,6 +40,9 @@ class DeviceFactor(Factor):
 
         fit.integrals.visit_columns(fit.chosen, store)
 
+    def cast(self, array: Tensor) -> Tensor:
+        return array.float() if self._in_single else array
+
     def coulomb(self, densities: Tensor) -> Tensor:
         return self._packing.unpack(self.combine(self.contract(densities)))
 
@@ -48,7 +52,7 @@ class DeviceFactor(Factor):
         for (left, right), matrix in zip(products, out, strict=True):
             rank = len(left)
             # One launch transforms both sides. If they are the same, the first and last rows coincide.
-            sides = self._in_working_precision(left if left is right else torch.cat([left, right]))
+            sides = self.cast(left if left is right else torch.cat([left, right]))
             for slab in self._exchange_slabs(sides):
                 halves = self._half_transform(sides, slab)
                 matrix += halves[:, :rank].flatten(1) @ halves[:, -rank:].flatten(1).T
@@ -80,6 +84,7 @@ class DeviceFactor(Factor):
         if len(right) < len(left):  # the side with fewer rows is the cheaper one to half-transform
             target = out.mT
             left, right = right, left
+        left, right = map(self.cast, (left, right))
         for slab in self._slabs_in_workspace(len(left) * (self.pairs.size + len(right))):
             target[slab] = torch.tensordot(right, self._half_transform(left, slab), 1).permute(2, 1, 0)
         return out
@@ -112,7 +117,7 @@ class DeviceFactor(Factor):
 
     @property
     def _in_single(self) -> bool:
-        """Whether the products of an exchange build are in float32.
+        """Whether the products are in float32.
 
         They are not while the user's settings for a network, such as TF32 or autocast, would round float32
         products further.
@@ -123,8 +128,14 @@ class DeviceFactor(Factor):
         autocast = torch.amp.is_autocast_available(device_type) and torch.is_autocast_enabled(device_type)
         return self.rounded and setting in ("none", "ieee") and not autocast
 
-    def _in_working_precision(self, sides: Tensor) -> Tensor:
-        return sides.float() if self._in_single else sides
+    def _of_mixtures(self, mixtures: Tensor) -> Self:
+        mixed = self._on_slabs(parallel.slices(mixtures.shape[1], sizes.SLAB))
+        mixed.rank = mixtures.shape[1]
+        mixed.vectors = mixtures.new_empty(len(self.pairs), mixed.rank, dtype=torch.float32)
+        mixtures = self.cast(mixtures)
+        for part in parallel.slices(len(self.pairs), max(1, sizes.WORKSPACE // (2 * self.rank))):
+            mixed.vectors[part] = self.vectors[part].to(mixtures.dtype) @ mixtures
+        return mixed
 
     def _exchange_with_space(self, sides: Tensor, inside: bool) -> Tensor:
         """K(spaceᵀ side) for each of the sides (m, r, N).
@@ -134,8 +145,8 @@ class DeviceFactor(Factor):
         the space is half-transformed.
         """
         count, rank, size = sides.shape
-        stacked = self._in_working_precision(torch.cat([self.space, sides.flatten(0, 1)]))
-        cores = self._in_working_precision(sides.flatten(0, 1) @ self.space.T) if inside else None
+        stacked = self.cast(torch.cat([self.space, sides.flatten(0, 1)]))
+        cores = self.cast(sides.flatten(0, 1) @ self.space.T) if inside else None
         out = self.backend.zeros(count, size, size)
         for slab in self._exchange_slabs(stacked):
             if cores is None:

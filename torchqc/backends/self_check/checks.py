@@ -135,9 +135,10 @@ def _exchange(sample: Sample, single_factor: bool, single_work: bool) -> Data:
     return source.factor.exchange(sample.matrices)
 
 
-def _exchange_gradient(sample: Sample) -> Data:
+def _exchange_gradient(sample: Sample, single_work: bool) -> Data:
     term = Contraction(0, "exchange", tuple(sample.matrices))
-    return TwoElectron.build(sample.fit).gradient([term], 1)
+    source = TwoElectron.build(sample.fit)
+    return (source.in_single() if single_work else source).gradient([term], 1)
 
 
 def _coulomb_derivative(sample: Sample) -> Data:
@@ -247,7 +248,8 @@ CHECKS: dict[str, Check] = {
     "exchange in float32": Check(partial(_exchange, single_factor=False, single_work=True), SINGLE),
     "exchange on a float32 factor": Check(partial(_exchange, single_factor=True, single_work=False), SINGLE),
     "exchange wholly in float32": Check(partial(_exchange, single_factor=True, single_work=True), SINGLE),
-    "exchange gradient": Check(_exchange_gradient),
+    "exchange gradient": Check(partial(_exchange_gradient, single_work=False)),
+    "exchange gradient in float32": Check(partial(_exchange_gradient, single_work=True), SINGLE),
     "quadrature weights": Check(_weights),
     "quadrature gradient": Check(_weights_gradient),
     **_grid_checks("LDA"),

@@ -9,13 +9,14 @@ The factor's `space` is a matrix S (r, N) of orthonormal rows that span the occu
 
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from torchqc._util.arrays import Data, columns_of, copied, lengths, packed_pairs, to_host
 from torchqc.backends.factor import Factor
-from torchqc.backends.low_rank import Forms, Product, lies_in, thinnest_product
+from torchqc.backends.low_rank import Forms, Product, lies_in, signed_squares, thinnest_product
 from torchqc.backends.source import Contraction
 from torchqc.ops.jk.fit import Fit
 
@@ -65,7 +66,8 @@ class _Piece(NamedTuple):
 class Cotangent:
     """One seed's cotangents: that of (P|μν), which `expand` gives by rows, and that of (P|Q), `metric`.
 
-    The `terms` are those that `two_electron.TwoElectron` lists.
+    The `terms` are those that `two_electron.TwoElectron` lists. The cotangents are those of the terms over
+    `scale`, which brings them to a size that suits float32.
     """
 
     def __init__(self, occupied_block: OccupiedBlock, terms: Sequence[Contraction]) -> None:
@@ -79,17 +81,27 @@ class Cotangent:
         self.metric = backend.zeros(self._fit.rank, self._fit.rank)
         size = self._fit.pairs.size
         coulomb_densities = [backend.empty(0, size, size)]
-        for term in terms:
-            # The pairs (W_L, W_R) as (m, 2, N, N). A pair counts only if neither matrix is zero.
-            stack = backend.xp.stack([operand.reshape(-1, size, size) for operand in term.operands], 1)
-            matrices = stack.reshape(-1, size, size)
-            nonzero = np.flatnonzero(to_host(lengths(matrices)).reshape(-1, 2).all(1)).tolist()
+        # Each term's pairs (W_L, W_R) as (m, 2, N, N), and their norms.
+        stacks = [
+            backend.xp.stack([operand.reshape(-1, size, size) for operand in term.operands], 1)
+            for term in terms
+        ]
+        norms = [to_host(lengths(stack.reshape(-1, size, size))).reshape(-1, 2) for stack in stacks]
+        self.scale = 1.0
+        if self._factor.rounded:
+            self.scale = float(max((pairs.prod(1).max(initial=0) for pairs in norms), default=0)) or 1.0
+        for term, stack, pair_norms in zip(terms, stacks, norms, strict=True):
+            nonzero = np.flatnonzero(pair_norms.all(1)).tolist()  # a pair counts only if neither is zero
+            if self._factor.rounded:
+                left_norms = np.where(pair_norms[:, 0] > 0, pair_norms[:, 0], 1)
+                stack *= backend.adopt(
+                    np.stack([1 / left_norms, left_norms / self.scale], 1)[..., None, None]
+                )
             if term.kind == "coulomb":
                 coulomb_densities.append(backend.take(stack, nonzero).reshape(-1, size, size))
                 continue
             for pair in nonzero:
-                for products in self._thin_products(Forms(stack[pair], self._factor.space)):
-                    self._add_exchange(*products)
+                self._add_exchange_of(Forms(stack[pair], self._factor.space))
         self._add_coulomb(backend.xp.vstack(coulomb_densities))
         self._add_partner()
 
@@ -104,14 +116,16 @@ class Cotangent:
         self._backend.xp.matmul(self._charges[rows], self._densities, out=out)
         # Pieces with the same left side are summed before the product that costs N² for each row.
         halves: dict[int, tuple[Data, Data]] = {}
+        cast = self._factor.cast
         for left, mix, core, right in self._pieces:
-            half = (core[rows] if mix is None else mix @ core[rows]).reshape(-1, len(right)) @ right
+            cores = cast(core[rows]) if mix is None else cast(mix) @ cast(core[rows])
+            half = cores.reshape(-1, len(right)) @ cast(right)
             if id(left) in halves:
                 halves[id(left)] = left, half + halves[id(left)][1]
             else:
                 halves[id(left)] = left, half
         for left, half in halves.values():
-            self._factor.add_folded_products(left, half.reshape(len(rows), len(left), -1), out)
+            self._factor.add_folded_products(cast(left), half.reshape(len(rows), len(left), -1), out)
 
     def set_transforms(self, terms: Sequence[tuple[Data, Data, Data]]) -> None:
         """Make this empty cotangent that of Σ B̄[k] ∘ (Uᵀ L[k] V) over the terms (U, V, B̄). It overwrites B̄.
@@ -129,14 +143,14 @@ class Cotangent:
         for _ in range(2):  # once for each side
             self.metric = self._fit.coefficients(self.metric.T)
 
-    def _add_metric(self, first: Data, second: Data) -> None:
-        """Add −first secondᵀ to the cotangent of (P|Q), for two arrays (P, …)."""
+    def _add_metric(self, first: Data, second: Data, sign: int = 1) -> None:
+        """Add −sign first secondᵀ to the cotangent of (P|Q), for two arrays (P, …)."""
         first = first.reshape(len(first), -1)
         second = second.reshape(len(second), -1)
 
         def subtract(part: slice) -> None:
             rows = self.metric[part]
-            rows -= first[part] @ second.T
+            rows -= (first[part] if sign > 0 else -first[part]) @ second.T
 
         self._backend.each(subtract, self._backend.slices(len(first), 192))
 
@@ -204,8 +218,8 @@ class Cotangent:
         packed *= block.halved_diagonal
         self._add_metric(block.packed, packed)
 
-    def _thin_products(self, forms: Forms) -> list[tuple[Product, Product]]:
-        """Pairs of thin products, whose exchange terms sum to that of the two matrices in `forms`.
+    def _add_exchange_of(self, forms: Forms) -> None:
+        """Add the exchange term of the two matrices in `forms`, as terms of thin products.
 
         `Forms` defines a matrix's borders and its corner.
         """
@@ -213,16 +227,26 @@ class Cotangent:
         left, right = (0, 1) if forms.right_inside[0] else (1, 0)
         first = forms.product(left)
         if not (len(space) and forms.symmetric[left]):
-            return [(first, forms.product(right))]
+            self._add_exchange(first, forms.product(right))
+            return
         # Only the symmetric part of the right side counts, so its two borders make one.
-        pairs = [(first, Product(space, forms.borders[0][right] + forms.borders[1][right]))]
+        border = Product(space, forms.borders[0][right] + forms.borders[1][right])
         if forms.bordered[right]:
-            return pairs
-        # The right side has a corner too. It is taken whole, or as border and corner, whichever is thinner.
-        outside = forms.corners[right]
-        whole = forms.product(right)
-        corner = thinnest_product((outside + outside.T) / 2, True)
-        if len(whole.left) <= len(space) + len(corner.left):
-            return [(first, whole)]
+            self._add_exchange(first, border)
+            return
+        split = forms.split(right)
+        if not split.borders_apart:
+            self._add_exchange(first, split.rest)
+            return
+        self._add_exchange(first, border)
         thinnest = thinnest_product(forms.matrices[left], True)  # a spin density has only its open orbitals
-        return [*pairs, (thinnest if len(thinnest.left) < len(space) else first, corner)]
+        for (sign, square), (other_sign, other) in product(
+            signed_squares(thinnest), signed_squares(split.rest)
+        ):
+            self._add_exchange_of_squares(square.left, other.left, sign * other_sign)
+
+    def _add_exchange_of_squares(self, a: Data, c: Data, sign: int) -> None:
+        """As `_add_exchange` for W_L = sign aᵀ a and W_R = cᵀ c, where F and G are the same."""
+        both = self._fit.coefficients(self._factor.transform(a, c))
+        self._add_metric(both, both, sign)
+        self._add_piece(a, both, 2 * sign * c)

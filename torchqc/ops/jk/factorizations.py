@@ -61,24 +61,32 @@ class Factorization(ABC):
 
         Derivatives by the positions are those of the fit onto the pivots or functions that were chosen here.
         """
-        omega = check_number("omega", omega, 0)
         positions = mol.positions if positions is None else positions
-
-        def build(plain: Tensor) -> TwoElectron:
-            kind = "Cholesky" if isinstance(self, Cholesky) else "fitted"
-            logger.info("%s factor of the %s integrals", kind, "long-range" if omega else "Coulomb")
-            with parallel.serial_libraries():
-                return self._build(backend_for(plain.device), mol, basis_of(mol, plain), omega)
-
-        return Differentiable(on_values(build, positions), positions)
+        return factorized(self, mol, positions, check_number("omega", omega, 0), rounded=False)
 
     @abstractmethod
-    def _build(self, backend: Backend, mol: Molecule, basis: Basis, omega: float) -> TwoElectron:
+    def _build(
+        self, backend: Backend, mol: Molecule, basis: Basis, omega: float, rounded: bool
+    ) -> TwoElectron:
         """Compute the factor at the geometry of `basis`."""
 
     @abstractmethod
     def _size(self, mol: Molecule, basis: Basis, omega: float) -> FactorSize:
         """How large the factor will be, before any integral is computed."""
+
+
+def factorized(
+    eri: Factorization, mol: Molecule, positions: Tensor, omega: float, rounded: bool
+) -> Differentiable[TwoElectron]:
+    """As `eri.factorize`. A factor that is `rounded` is stored in float32, and is no more exact than that."""
+
+    def build(plain: Tensor) -> TwoElectron:
+        kind = "Cholesky" if isinstance(eri, Cholesky) else "fitted"
+        logger.info("%s factor of the %s integrals", kind, "long-range" if omega else "Coulomb")
+        with parallel.serial_libraries():
+            return eri._build(backend_for(plain.device), mol, basis_of(mol, plain), omega, rounded)
+
+    return Differentiable(on_values(build, positions), positions)
 
 
 def factor_size(eri: Factorization, mol: Molecule, basis: Basis, omega: float) -> FactorSize:
@@ -119,8 +127,10 @@ class Cholesky(Factorization):
             rows = checked_positions(self.pivots_at, None, name="pivots_at").tolist()
             object.__setattr__(self, "pivots_at", tuple(map(tuple, rows)))
 
-    def _build(self, backend: Backend, mol: Molecule, basis: Basis, omega: float) -> TwoElectron:
-        single = self.dtype == torch.float32
+    def _build(
+        self, backend: Backend, mol: Molecule, basis: Basis, omega: float, rounded: bool
+    ) -> TwoElectron:
+        single = self.dtype == torch.float32 or (rounded and self.tol >= _SINGLE_TOLERANCE)
         if self.pivots_at is None:
             return TwoElectron.build(Fit.by_cholesky(backend, basis, omega, self.tol), single)
         pivots = self._fixed_pivots(backend, basis, omega)
@@ -201,8 +211,11 @@ class DensityFit(Factorization):
         """The name, file or mapping from which the auxiliary basis is read."""
         return default_auxiliary(basis, mol.basis) if self.auxbasis is None else self.auxbasis
 
-    def _build(self, backend: Backend, mol: Molecule, basis: Basis, omega: float) -> TwoElectron:
-        return TwoElectron.build(Fit.onto_auxiliary(backend, basis, omega, self._auxiliary(mol, basis)))
+    def _build(
+        self, backend: Backend, mol: Molecule, basis: Basis, omega: float, rounded: bool
+    ) -> TwoElectron:
+        fit = Fit.onto_auxiliary(backend, basis, omega, self._auxiliary(mol, basis), rounded)
+        return TwoElectron.build(fit, single=rounded)
 
     def _size(self, mol: Molecule, basis: Basis, omega: float) -> FactorSize:
         products, pairs = screened_products(basis, FITTING_TOLERANCE)

@@ -26,6 +26,10 @@ _NOISE = 1e-13  # a residual self-repulsion under this is only rounding
 # An auxiliary function is linearly dependent if its residual is under this share of its 1/r self-repulsion.
 _DEPENDENT = 1e-11
 FITTING_TOLERANCE = 1e-6  # sets the screening of a density fit, far under the fit's own error
+# The same two for mixed precision. Each moves a gradient by about 2e-6, as float32 itself does. The first
+# serves only the long-range operator, which is so smooth that half of the functions then go.
+_ROUGHLY_DEPENDENT = 1e-6
+_ROUGH_FITTING_TOLERANCE = 5e-5
 
 
 def screened_products(basis: Basis, tolerance: float) -> tuple[Distributions, Pairs]:
@@ -92,11 +96,17 @@ class Fit:
         return cls(backend, products, pairs, products, omega, places[places >= 0], lambda _: _NOISE)
 
     @classmethod
-    def onto_auxiliary(cls, backend: Backend, basis: Basis, omega: float, auxiliary: Basis) -> Self:
-        """A fit onto the independent functions of an auxiliary basis, which a long-range metric makes few."""
+    def onto_auxiliary(
+        cls, backend: Backend, basis: Basis, omega: float, auxiliary: Basis, rounded: bool = False
+    ) -> Self:
+        """A fit onto the independent functions of an auxiliary basis, which a long-range metric makes few.
+
+        If it is `rounded`, it also leaves out what counts for no more than the errors of float32.
+        """
+        dependent = _ROUGHLY_DEPENDENT if rounded and omega else _DEPENDENT
         functions = single_functions(auxiliary)
-        limits = np.maximum(_DEPENDENT * backend.repulsion(functions, functions, 0.0).diagonal(), _NOISE)
-        products, pairs = screened_products(basis, FITTING_TOLERANCE)
+        limits = np.maximum(dependent * backend.repulsion(functions, functions, 0.0).diagonal(), _NOISE)
+        products, pairs = screened_products(basis, _ROUGH_FITTING_TOLERANCE if rounded else FITTING_TOLERANCE)
         return cls(backend, products, pairs, functions, omega, np.arange(functions.size), lambda _: limits)
 
     def moved(self, positions: Array) -> Self:

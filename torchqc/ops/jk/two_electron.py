@@ -18,6 +18,7 @@ from torchqc.ops.jk.cotangent import Cotangent, OccupiedBlock
 from torchqc.ops.jk.fit import Fit
 
 TILE = 48  # rows of the cotangent in one task
+_MIXTURES_PER_ORBITAL = 8  # more than a compressed factor has
 MATRICES_PER_SEED = 60  # about as many matrices over the basis are alive for each seed of a backward pass
 
 
@@ -35,6 +36,7 @@ class TwoElectron:
         self.factor = factor
         self.spare = spare
         self.backend = fit.backend
+        self._reserved = 0  # of the spare bytes, for a compressed copy
 
     @classmethod
     def build(cls, fit: Fit, single: bool = False, spare: float = np.inf) -> Self:
@@ -51,12 +53,25 @@ class TwoElectron:
         return type(self)(self.fit, self.factor.focused(orbitals), self.spare)
 
     def in_single(self) -> Self:
-        """A copy whose exchange builds take float32 products. Its `gradient` stays in float64."""
+        """A copy that takes float32 products. The fit's own algebra and the derivative integrals do not."""
         return type(self)(self.fit, self.factor.in_single(), self.spare)
 
     def within(self, error: float) -> Self:
         """A cheap float32 copy for J and K, with the vectors that add over `error` to some integral."""
         return type(self)(self.fit, self.factor.within(error), self.spare)
+
+    def compressed(self, error: float) -> Self | None:
+        """A far cheaper copy, as in `Factor.compressed`, which takes its memory from the `spare` bytes.
+
+        It is None if they are too few.
+        """
+        occupied = len(self.factor.space)
+        vector_bytes = 4 * (len(self.fit.pairs) + occupied * self.size)  # with its half-transform
+        if self.spare < _MIXTURES_PER_ORBITAL * occupied * vector_bytes:
+            return None
+        compressed = self.factor.compressed(error)
+        self._reserved = compressed.rank * vector_bytes
+        return type(self)(self.fit, compressed)
 
     def moved(self, coordinates: Array) -> Self:
         """A second factor at nearby coordinates. It is always float64, because it is differenced."""
@@ -73,7 +88,7 @@ class TwoElectron:
         occupied_block = OccupiedBlock(self.fit, self.factor)
         active = sorted({term.seed for term in terms}) if self.fit.rank else []
         # The backward pass's matrices are counted here, since the plan may have allowed for fewer seeds.
-        available = self.spare - 8 * seeds * MATRICES_PER_SEED * self.fit.pairs.size**2
+        available = self.spare - self._reserved - 8 * seeds * MATRICES_PER_SEED * self.fit.pairs.size**2
         batch: dict[int, Cotangent] = {}
         for seed in active:
             batch[seed] = Cotangent(occupied_block, [term for term in terms if term.seed == seed])
@@ -86,7 +101,8 @@ class TwoElectron:
         """The nuclear gradient of Σ B̄[k] ∘ (Uᵀ L[k] V) over the terms (U, V, B̄). It overwrites each B̄."""
         if not terms:
             return self.backend.zeros(*self.fit.products.positions.shape)
-        cotangent = Cotangent(OccupiedBlock(self.fit, self.factor), [])
+        # The terms may have any scale, which float32 could not hold.
+        cotangent = Cotangent(OccupiedBlock(self.fit, self.factor.in_single(False)), [])
         cotangent.set_transforms(terms)
         return self._contract([cotangent])[0]
 
@@ -100,6 +116,9 @@ class TwoElectron:
                 cotangent.expand(places, tile)
             return out
 
-        return self.fit.contract_derivatives(
+        gradients = self.fit.contract_derivatives(
             three_index, [cotangent.metric for cotangent in cotangents], TILE * self.backend.coarseness
         )
+        if self.factor.rounded:
+            gradients *= self.backend.adopt(np.array([[[cotangent.scale]] for cotangent in cotangents]))
+        return gradients
