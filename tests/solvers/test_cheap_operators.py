@@ -13,6 +13,7 @@ from torchqc.backends.cpu.factor import TiledFactor
 from torchqc.backends.sketch import leading_range
 from torchqc.ops.jk.factorizations import factorized
 from torchqc.ops.xc.grid import XCGrid
+from torchqc.scf import solver
 from torchqc.terms import interaction
 
 
@@ -150,3 +151,10 @@ def test_mixed_precision_rounds_the_fit_and_stays_near_double(acetone):
         for flag in (False, True)
     )
     assert rounded.tiles.nbytes < whole.tiles.nbytes / 3
+
+
+def test_diis_is_given_up_only_when_it_stops_gaining():
+    slow = [0.96**count for count in range(150)]
+    circling = [1.0, 0.1, *[1e-3 * (1.5 + (-1) ** count) for count in range(30)]]
+    assert not any(solver._has_stalled(slow[:count]) for count in range(1, 150))
+    assert [count for count in range(1, 33) if solver._has_stalled(circling[:count])] == [29, 30, 31, 32]

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable
 from copy import copy
+from functools import partial
 from math import inf
 
 import torch
@@ -27,6 +28,7 @@ _ROUNDING_HARMLESS = 3e-3  # a residual over this is far above any error of floa
 # it.
 _ROUNDING_TOLERATED = 1e-5
 _PATIENCE = 14  # iterations; a rough solution usually takes under ten
+_STALLED = 25  # iterations in which the least residual has not halved; DIIS is then circling a saddle point
 _SMALLEST_OVERLAP = 1e-10
 _REMEDY = (
     "The reference may be open-shell in nature: check the geometry and the charge, start from a "
@@ -49,6 +51,10 @@ def inverse_sqrt(overlap: Tensor) -> Tensor:
 def transformed(matrices: Tensor, symmetric: Tensor) -> Tensor:
     """X M X for a stack of matrices M and a symmetric X. Expanding X spares torch a copy of the stack."""
     return symmetric.expand_as(matrices) @ matrices @ symmetric
+
+
+def _has_stalled(residuals: list[float]) -> bool:
+    return len(residuals) > _STALLED and min(residuals[-_STALLED:]) > min(residuals[:-_STALLED]) / 2
 
 
 class Solver:
@@ -138,6 +144,7 @@ class Solver:
         next_check = max(next_check, self._tolerance)
         diis = Diis(occupation, level_shift, correction)
         newton_correction: Callable[[Tensor], Tensor] | None = None
+        residuals: list[float] = []
         for count in range(limit):
             if count >= _PATIENCE and self._lowest_energy > self._ceiling:
                 raise ConvergenceError("SCF", self._residual, self._tolerance, _REMEDY)
@@ -151,6 +158,9 @@ class Solver:
                 # by a factor of about 300, or is safely under the tolerance.
                 next_check = max(self._residual * 3e-3, self._tolerance * 0.8)
             logger.debug("SCF: iteration %d, residual %.1e", self.iterations, self._residual)
+            residuals.append(self._residual)
+            if occupation.stationary and _has_stalled(residuals):  # Newton steps are the last resort
+                break
             # Rounding may be what keeps a slow iteration from its end.
             rounds_throughout = rounds_throughout and count < _PATIENCE
             if self._residual <= max(_ROUNDING_HARMLESS, next_check) and not rounds_throughout:
@@ -191,8 +201,12 @@ class Solver:
             energy, fock = self._on_coarse_grid(self.terms, filling.densities, filling)
             return self._on_fine_grid(Iterate(filling, energy, fock))[0]
 
+        def response_about(filling: Filling) -> Callable[[Tensor], Tensor]:
+            focused = self.terms.focused(occupation.occupied_orbitals(filling))
+            return partial(focused.approximate(filling.densities).response, filling.densities)
+
         iterate = trust_region.minimise(
-            evaluate, self.terms.response, occupation, natural_orbitals, self._tolerance
+            evaluate, response_about, occupation, natural_orbitals, self._tolerance
         )
         self._residual = float(occupation.parametrise(iterate.filling, iterate.fock).gradient.norm())
         if not self._residual <= self._tolerance:

@@ -2,14 +2,13 @@
 
 import logging
 from collections.abc import Callable
-from functools import partial
 
 import torch
 from torch import Tensor
 
 from torchqc.scf.occupations.base import Occupation
 from torchqc.scf.parametrisation import Parametrisation
-from torchqc.scf.solution import Iterate
+from torchqc.scf.solution import Filling, Iterate
 from torchqc.solvers.curvature import SMALLEST_GAP
 
 logger = logging.getLogger(__name__)
@@ -22,14 +21,15 @@ _ROUNDING = 1e-14  # of the energy
 
 def minimise(
     evaluate: Callable[[Tensor], Iterate],
-    response: Callable[[Tensor, Tensor], Tensor],
+    response_about: Callable[[Filling], Callable[[Tensor], Tensor]],
     occupation: Occupation,
     orbitals: Tensor,
     tolerance: float,
 ) -> Iterate:
     """The last iterate, which may have missed the tolerance.
 
-    `evaluate` fills orbitals (spins, N, N), and `response(P, δP)` is the change of the Fock matrices.
+    `evaluate` fills orbitals (spins, N, N), and `response_about` a filling maps δP to the change of the
+    Fock matrices. That may be approximate, since it only proposes steps.
     """
     current = evaluate(orbitals)
     radius = _LARGEST_RADIUS / 2
@@ -39,7 +39,7 @@ def minimise(
         if residual <= tolerance:
             break
         logger.debug("SCF: Newton step %d, residual %.1e", count, residual)
-        step, predicted_change = _newton_step(variables, partial(response, current.filling.densities), radius)
+        step, predicted_change = _newton_step(variables, response_about(current.filling), radius)
         trial = evaluate(variables.stepped(step))
         # Near convergence both changes are only rounding, and must count as agreeing.
         noise = _ROUNDING * abs(float(current.energy))
