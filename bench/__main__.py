@@ -1,4 +1,4 @@
-"""Run the benchmarks one after another, and write each figure into its row in the docs."""
+"""Run the benchmarks one after another, and write each figure into `results.json` and into the docs."""
 
 import argparse
 import os
@@ -8,46 +8,31 @@ from pathlib import Path
 
 import torch
 
+from bench import results
 from bench.measure import DEVICE_VARIABLE
-from bench.tables import BENCHMARKS, HOST_ONLY, UNTIMED
+from bench.tables import BENCHMARKS, HOST_ONLY, NOT_IN_MANUAL, UNTIMED
 from torchqc import InputError
 from torchqc.backends.choice import check_device
+from torchqc.backends.cpu.simd import AVX512, FEATURES
 
-_PAGES = sorted((Path(__file__).resolve().parent.parent / "docs").rglob("*.md"))
 
-
-def _machine(device: torch.device) -> list[tuple[str, str]]:
+def _machine(device: torch.device) -> str:
+    """The hardware, with the widest vector instructions that torchqc's loops use on it."""
     details = Path("/proc/cpuinfo")
     lines = details.read_text().splitlines() if details.exists() else []
     name = next(
         (line.split(":")[1].strip() for line in lines if line.startswith("model name")), platform.machine()
     )
+    vectors = " with AVX-512" if AVX512 else " with AVX2" if "+avx2" in FEATURES.split(",") else ""
     memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2**30
-    packages = ", ".join(f"{package} {version(package)}" for package in ("torch", "pyscf", "numpy", "numba"))
+    held = f", BLAS held to {core}" if (core := os.environ.get("OPENBLAS_CORETYPE")) else ""
     gpu = f", and {torch.cuda.get_device_name(device)}" if device.type == "cuda" else ""
-    return [
-        ("hardware", f"{os.cpu_count()} cores of {name}, {memory:.0f} GiB{gpu}"),
-        ("versions", f"Python {platform.python_version()}, {packages}"),
-    ]
+    return f"{os.cpu_count()} cores of {name}{vectors}, {memory:.0f} GiB{held}{gpu}"
 
 
-def _record(cells: tuple[str, ...], write: bool) -> None:
-    row = f"| {' | '.join(cells)} |"
-    print(row, flush=True)
-    if not write:
-        return
-    pages = {page: page.read_text(encoding="utf-8").splitlines() for page in _PAGES}
-    own = [
-        (page, n)
-        for page in pages
-        for n, line in enumerate(pages[page])
-        if line.startswith(f"| {cells[0]} |")
-    ]
-    if len(own) != 1:
-        raise SystemExit(f"the docs must have exactly one row called {cells[0]!r}")
-    page, number = own[0]
-    pages[page][number] = row
-    page.write_text("\n".join(pages[page]) + "\n", encoding="utf-8")
+def _versions() -> str:
+    packages = ", ".join(f"{package} {version(package)}" for package in ("torch", "pyscf", "numpy", "numba"))
+    return f"Python {platform.python_version()}, {packages}"
 
 
 def main() -> None:
@@ -56,10 +41,14 @@ def main() -> None:
         "names", nargs="*", metavar="NAME", help=f"any of {', '.join(BENCHMARKS)} (default: all)"
     )
     parser.add_argument("--print-only", action="store_true", help="leave the docs as they are")
+    parser.add_argument("--pages", action="store_true", help="only fill the docs' tables from results.json")
     parser.add_argument(
         "--device", default="cpu", help="cpu, cuda or cuda:N; a GPU's figures are only printed"
     )
     options = parser.parse_args()
+    if options.pages:
+        results.write_pages()
+        return
     if unknown := set(options.names) - set(BENCHMARKS):
         parser.error(f"no benchmark is called {unknown.pop()!r}")
     try:
@@ -71,11 +60,20 @@ def main() -> None:
     if not on_host and (refused := set(names) & HOST_ONLY):
         parser.error(f"{refused.pop()} runs only on the CPU")
     write = on_host and not options.print_only
-    for row in _machine(device):
-        _record(row, write and not set(names) <= UNTIMED)
+    machine = _machine(device)
+
+    def report(cells: tuple[str, ...], timed: bool) -> None:
+        print(results.as_row(cells), flush=True)
+        if write:
+            results.record(cells, machine if timed else None, not cells[0].startswith(NOT_IN_MANUAL))
+            results.write_pages()
+
+    if not set(names) <= UNTIMED:
+        report(("hardware", machine), timed=False)
+        report(("versions", _versions()), timed=False)
     for name in names:
         for cells in BENCHMARKS[name]():
-            _record(cells, write)
+            report(cells, timed=name not in UNTIMED)
 
 
 main()

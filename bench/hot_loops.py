@@ -23,7 +23,7 @@ _DENSITIES = 6
 def _loops() -> dict[str, tuple[Callable[[], object], float]]:
     """Each loop on pyridine, and the operations in its matrix products."""
     mol, random = molecule(geometries.pyridine()), np.random.default_rng(0)
-    factor = torchqc.Cholesky().factorize(mol).source.factor
+    factor: Any = torchqc.Cholesky().factorize(mol).source.factor
     rows, other = random.normal(size=(2, mol.nelectron // 2, mol.nao))
     half = 4 * factor.rank * len(factor.pairs) * len(rows)
     chunks: Sequence[Any] = XCGrid(HOST, basis_of(mol), Functional.named("pbe"), 4, 1e-7).chunks[::4]
@@ -31,7 +31,10 @@ def _loops() -> dict[str, tuple[Callable[[], object], float]]:
     densities = random.normal(size=(_DENSITIES, mol.nao, mol.nao))
     fields = [random.normal(size=(_DENSITIES, 4, len(chunk.points))) for chunk in chunks]
     return {
-        "half-transform of the factor": (lambda: factor.focused(rows.T), half),
+        "half-transform of the factor": (
+            lambda: [factor._halves(slab, [rows]) for slab in factor._slabs],
+            half,
+        ),
         "whole exchange build": (
             lambda: factor.exchange((other.T @ other)[None]),
             half + factor.rank * len(rows) * mol.nao**2,

@@ -5,6 +5,7 @@ import re
 import shutil
 import subprocess
 import tempfile
+import warnings
 from pathlib import Path
 
 from ase import Atoms
@@ -24,12 +25,24 @@ _SETTINGS: dict[str, dict[str, object]] = {
 }
 
 
+def _atoms(name: str) -> Atoms:
+    """One of `geometries` or of ASE's molecules. After the word "shaken", its atoms are moved by 0.04 Å."""
+    plain = name.removeprefix("shaken ")
+    atoms: Atoms = getattr(geometries, plain)() if hasattr(geometries, plain) else molecule(plain)
+    if plain != name:
+        atoms.rattle(0.04, seed=1)
+    return atoms
+
+
 def own(geometry: str, strengths: bool = False) -> Figures:
     found: Figures = {}
 
     def job(atoms: Atoms) -> None:
         mol = torchqc.Molecule.from_ase(atoms, "6-31g*", cartesian=True)
-        states = torchqc.MRSF(mol, grid_level=3)()
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", torchqc.TorchQCWarning)
+            states = torchqc.MRSF(mol, grid_level=3)()
+        found["has_rival"] = any("second triplet" in str(warning.message) for warning in caught)
         states.gradients([1])
         repulsion = float(nuclear_repulsion(mol, mol.positions))
         # The energies are those of the triplet, of S0 and of S1.
@@ -37,7 +50,7 @@ def own(geometry: str, strengths: bool = False) -> Figures:
         if strengths:
             found["strengths"] = states.oscillator_strengths()[1:].tolist()
 
-    return timed(job, getattr(geometries, geometry)()) | found
+    return timed(job, _atoms(geometry)) | found
 
 
 def openqp(geometry: str) -> Figures:
@@ -68,5 +81,5 @@ def openqp(geometry: str) -> Figures:
         strengths = re.findall(r"^ +S0 -> S\d .* (\S+)$", log, re.MULTILINE)[:2]
         return {"seconds": time, "energies": [*map(float, energies)], "strengths": [*map(float, strengths)]}
 
-    start_up, found = run(molecule("H2"))["seconds"], run(getattr(geometries, geometry)())
+    start_up, found = run(molecule("H2"))["seconds"], run(_atoms(geometry))
     return found | {"seconds": found["seconds"] - start_up}

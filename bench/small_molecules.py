@@ -1,4 +1,4 @@
-"""Jobs that use only what the first release has too, so that it can be their peer."""
+"""A step of dynamics for a small molecule, and the time that the first run spends on compiling."""
 
 import tempfile
 import warnings
@@ -38,11 +38,11 @@ def step(name: str) -> Figures:
             )
 
     run("H2O", 1)
-    return {"seconds": (run(name, _STEPS) - run(name, 0)) / _STEPS, "package": torchqc.__file__}
+    return {"seconds": (run(name, _STEPS) - run(name, 0)) / _STEPS}
 
 
 def compiling() -> Figures:
     """hh-TDA on water with all derivatives, less the same again. The kernels' cache must be empty."""
     model = torchqc.HHTDA(torchqc.Molecule.from_ase(molecule("H2O"), "def2-svp"))
     first, second = (seconds(lambda: model().derivatives()) for _ in range(2))
-    return {"seconds": first - second, "package": torchqc.__file__}
+    return {"seconds": first - second}

@@ -1,7 +1,4 @@
-"""The rows of the tables in the docs. A row's first cell is its name there.
-
-A figure that users need goes on their page, and our target for it goes in a row of the contributors' page.
-"""
+"""The rows of the tables in the docs. A row's first cell is its name there."""
 
 import os
 import sys
@@ -15,74 +12,93 @@ import numpy as np
 
 from bench.gpu.estimate import CARDS, estimated_seconds
 from bench.measure import Figures, ours, peer, released
+from torchqc.units import EV_PER_HARTREE
 
 Rows = Iterator[tuple[str, ...]]
 
 _POLYENES = (2, 6, 12, 24)
-_BOTH_RELEASES: tuple[Callable[..., Figures], ...] = ours, partial(released, "b5a5d5b")
+_SHAKEN = [
+    "C4H4O",
+    "C4H4NH",
+    "C5H5N",
+    "butadiene",
+    "CH3COCH3",
+    "CH3CHO",
+    "CH3CONH2",
+    "acrolein",
+    "fulvene",
+    "C4H4S",
+]
+_PEER_COMMIT = "73258fd"
+NOT_IN_MANUAL = f"beside {_PEER_COMMIT}: "  # how the name of a row begins that only `results.json` has
+_CHROMOPHORES = {"hbdi": "p-HBDI", "coumarin": "a coumarin"}
 
 
-def _target(text: str, met: bool) -> str:
-    return f"{text}: met" if met else f"{text}: **missed**"
-
-
-def _linked(name: str) -> str:
-    """The name of a target's row, which leads to the figure and differs from the name of the figure's row."""
-    return f"[{name}](../guides/speed-and-memory.md)"
-
-
-def _race(own: Figures, other: Figures, *goals: float) -> tuple[list[str], list[str]]:
-    """The cells of both times and their ratio, and those of the verdict on each goal for that ratio."""
-    ratio = other["seconds"] / own["seconds"]
-    times = (f"{figures['seconds']:.3g} s" for figures in (own, other))
-    return [*times, f"{ratio:.1f}×"], [_target(f"{goal:g}×", ratio >= goal) for goal in goals]
-
-
-def _users_race(name: str, own: Figures, other: Figures, must: float, aim: float) -> Rows:
-    figures, verdicts = _race(own, other, must, aim)
-    yield name, *figures
-    yield _linked(name), *verdicts
+def _race(ours: Figures, other: Figures) -> list[str]:
+    """The cells of both times and of their ratio."""
+    times = (f"{figures['seconds']:.3g} s" for figures in (ours, other))
+    return [*times, f"{other['seconds'] / ours['seconds']:.1f}×"]
 
 
 def main_job(fitted: bool) -> Rows:
-    source, goals = ("fitted", (3, 5)) if fitted else ("exact", (6, 10))
     for name in "pyridine", "butadiene":
-        own, other = ours("jobs.hh_tda", fitted, name), peer("ground_gradient", fitted, name)
-        yield from _users_race(f"hh-TDA on {name}, {source} integrals", own, other, *goals)
+        cells = _race(ours("jobs.hh_tda", fitted, name), peer("ground_gradient", fitted, name))
+        yield f"hh-TDA on {name}, {'fitted' if fitted else 'exact'} integrals", *cells
 
 
 def tda() -> Rows:
-    own, other = ours("jobs.tda_gradient", "wb97x", 4), peer("tda_gradient")
-    yield from _users_race("TDA on pyridine, exact integrals", own, other, 5, 10)
+    yield (
+        "TDA on pyridine, exact integrals",
+        *_race(ours("jobs.tda_gradient", "wb97x", 4), peer("tda_gradient")),
+    )
 
 
 def coulomb_exchange() -> Rows:
-    for name, fitted, goals in ("J+K, Cholesky", False, (25, 60)), ("J+K, `DensityFit`", True, (2, 4)):
+    for name, fitted in ("J+K, Cholesky", False), ("J+K, `DensityFit`", True):
         with tempfile.TemporaryDirectory() as folder:
             path = str(Path(folder, "orbitals.npz"))
-            own, other = ours("jobs.coulomb_exchange", fitted, path), peer("coulomb_exchange", fitted, path)
+            found = ours("jobs.coulomb_exchange", fitted, path)
+            other = peer("coulomb_exchange", fitted, path)
         if other["difference"] > 1e-4:
             raise RuntimeError(f"{name} differs from PySCF's by {other['difference']:.1e}")
-        figures, verdicts = _race(own, other, *goals)
-        yield name, *figures, *verdicts
+        yield name, *_race(found, other)
 
 
 def step() -> Rows:
     for name, formula in ("ethylene", "C2H4"), ("pyridine", "C5H5N"), ("acetaldehyde", "CH3CHO"):
-        runs = [[run("first_release.step", formula)["seconds"] for run in _BOTH_RELEASES] for _ in range(3)]
-        own, other = ({"seconds": time} for time in np.median(runs, axis=0))
-        (time, *figures), verdicts = _race(own, other, 3, 6)
-        yield f"a step of {name}", time
-        yield _linked(f"a step of {name}"), *figures, *verdicts
+        yield f"a step of {name}", f"{ours('small_molecules.step', formula)['seconds']:.2g} s"
 
 
 def first_run() -> Rows:
-    found = []
-    for run in _BOTH_RELEASES:
-        with tempfile.TemporaryDirectory() as empty, patch.dict(os.environ, NUMBA_CACHE_DIR=empty):
-            found.append(run("first_release.compiling"))
-    figures, verdicts = _race(found[0], found[1], 2)
-    yield "compiling on the first run", *figures, *verdicts
+    with tempfile.TemporaryDirectory() as empty, patch.dict(os.environ, NUMBA_CACHE_DIR=empty):
+        yield "compiling on the first run", f"{ours('small_molecules.compiling')['seconds']:.0f} s"
+
+
+def chromophores() -> Rows:
+    job = "chromophores.step"
+    for name, title in _CHROMOPHORES.items():
+        earlier = {method: released(_PEER_COMMIT, job, name, method, "double") for method in ("TDA", "MRSF")}
+        for method, precision in ("TDA", "double"), ("TDA", "mixed"), ("CASCI", "mixed"):
+            found = ours(job, name, method, precision)
+            other = earlier["TDA" if method == "TDA" else "MRSF"]
+            difference = abs(np.subtract(found["energies"], other["energies"])).max()
+            if method == "TDA" and difference > (1e-6 if precision == "double" else 5e-5):
+                raise RuntimeError(f"{title}'s energies are {difference:.0e} from those of {_PEER_COMMIT}")
+            row = f"{title}, {method}, {precision}"
+            yield row, found["window"], f"{found['cold']:.0f} s", f"{found['seconds']:.1f} s"
+            yield NOT_IN_MANUAL + row, *_race(found, other)
+
+
+def large_trajectory() -> Rows:
+    found = ours("chromophores.trajectory", "nile-red", 20)
+    if found["doubts"]:
+        raise RuntimeError(f"the trajectory is doubtful: {found['doubts']}")
+    figures = (
+        f"{found['seconds']:.0f} s",
+        f"{found['gigabytes']:.1f} GB",
+        f"{EV_PER_HARTREE * found['drift']:.3f} eV",
+    )
+    yield "Nile red, 20 fs", str(found["atoms"]), str(found["functions"]), *figures
 
 
 def mrsf_strengths() -> Rows:
@@ -91,25 +107,35 @@ def mrsf_strengths() -> Rows:
         yield f"the strength of {name}", *(f"{max(found['strengths']):.4f}" for found in both)
 
 
+def _beside_openqp(name: str) -> tuple[Figures, Figures]:
+    found = ours("mrsf.own", name)
+    other = ours("mrsf.openqp", name)
+    excess = np.subtract(found["energies"], other["energies"])
+    print(f"{name}: the triplet, S0 and S1 less OpenQP's, in hartree: {excess}", file=sys.stderr)
+    print(f"{name}: {_race(found, other)}", file=sys.stderr)
+    # OpenQP does not search for the lowest triplet, and another triplet has other states.
+    is_other_triplet = excess[0] < -1e-3 or (found["has_rival"] and excess[0] < 1e-3)
+    if not is_other_triplet and abs(excess).max() > 1e-3:
+        raise RuntimeError(f"the triplet, S0 and S1 of {name} are {excess} hartree above OpenQP's")
+    return found, other
+
+
 def mrsf() -> Rows:
     for name in "pyridine", "butadiene":
-        own, other = ours("mrsf.own", name), ours("mrsf.openqp", name)
-        excess = np.subtract(own["energies"], other["energies"])
-        # OpenQP does not search for the lowest triplet, and another triplet has other states.
-        if excess[0] > -1e-3 and abs(excess).max() > 1e-3:
-            raise RuntimeError(f"the triplet, S0 and S1 of {name} are {excess} hartree above OpenQP's")
-        print(f"{name}: the triplet, S0 and S1 less OpenQP's, in hartree: {excess}", file=sys.stderr)
-        yield from _users_race(f"MRSF on {name}", own, other, 5, 10)
+        yield f"MRSF on {name}", *_race(*_beside_openqp(name))
+    races = [_beside_openqp(f"shaken {name}") for name in _SHAKEN]
+    races.sort(key=lambda race: race[1]["seconds"] / race[0]["seconds"])
+    yield "the worst of ten shaken molecules", *_race(*races[0])
+    yield "the best of ten shaken molecules", *_race(*races[-1])
 
 
 def warm() -> Rows:
     for molecule in "pyridine", "butadiene":
         found = ours("jobs.dynamics", 7, molecule)
-        for name, part, goal in ("first warm step", slice(1), 60), ("later warm steps", slice(1, None), 40):
+        for name, part in ("first warm step", slice(1)), ("later warm steps", slice(1, None)):
             own, cold = np.mean(found["warm"][part]), np.mean(found["cold"][part])
             figure = f"{100 * own / cold:.0f} % of a cold one ({own:.1f} s against {cold:.1f} s)"
             yield f"{name}, {molecule}", figure
-            yield _linked(f"{name}, {molecule}"), _target(f"at most {goal} %", 100 * own <= goal * cold)
 
 
 def double_hybrid() -> Rows:
@@ -117,7 +143,6 @@ def double_hybrid() -> Rows:
     other = ours("jobs.tda_gradient", "0.53*HF + 0.47*B88, 0.73*LYP", 2)["seconds"]
     figure = f"{own / other:.2f}× the time ({own:.1f} s against {other:.1f} s)"
     yield "B2PLYP, one excited state", figure
-    yield _linked("B2PLYP, one excited state"), _target("at most 3×", own <= 3 * other)
     for name, options in (
         ("one excited state, with a set for the doubles", {"doubles_auxbasis": "auto"}),
         ("three excited states", {"nstates": 4}),
@@ -133,7 +158,6 @@ def solvent() -> Rows:
         gas, own = np.median([[ours(*job)["seconds"] for job in jobs] for _ in range(5)], axis=0)
         figure = f"{100 * (own / gas - 1):.0f} % more time ({own:.1f} s against {gas:.1f} s)"
         yield f"TDA on {name} in water", figure
-        yield _linked(f"TDA on {name} in water"), _target("under 40 % more time", own < 1.4 * gas)
 
 
 def flops() -> Rows:
@@ -141,7 +165,7 @@ def flops() -> Rows:
     for name, laplace, exact in zip(("forward", "backward"), found["laplace"], found["exact"], strict=True):
         sizes = f"N = {found['sizes'][0]} to {found['sizes'][-1]}"
         figure = f"N^{laplace:.2f} for {sizes} (exact denominators: N^{exact:.2f})"
-        yield f"operations of the Laplace doubles, {name}", figure, _target("at most N^4.3", laplace <= 4.3)
+        yield f"operations of the Laplace doubles, {name}", figure
 
 
 def laplace() -> Rows:
@@ -160,28 +184,23 @@ def _size(found: Figures) -> tuple[str, ...]:
 def memory() -> Rows:
     found = ours("jobs.two_states", "HHTDA", 0, "adenine_thymine")
     yield "adenine–thymine, hh-TDA", *_size(found)
-    yield _linked("adenine–thymine, hh-TDA"), _target("a peak under 8 GB", found["gigabytes"] < 8)
     found = ours("jobs.ferrocene")
     times = f"{found['factor']:.3g} s for the factor, {found['seconds']:.2g} s for J+K"
     figure = f"{found['functions']} functions: {times}, and a peak of {found['gigabytes']:.2f} GB"
-    yield "ferrocene, J+K", figure, _target("under 8 GB", found["gigabytes"] < 8)
+    yield "ferrocene, J+K", figure
 
 
-def doubles_memory() -> Rows:
-    for name, limit, *job in (
-        ("adenine–thymine, B2PLYP", 7, "adenine_thymine", False),
-        ("naphthalene, B2PLYP, multi-state", 4, "naphthalene", True),
-    ):
-        found = ours("jobs.doubles_within_plan", *job)
-        within = found["gigabytes"] < found["before"] + found["planned"] and found["planned"] < limit
-        yield name, *_size(found)
-        yield _linked(name), _target(f"within its plan, and that under {limit} GB", within)
+def doubles_memory(name: str, geometry: str, multistate: bool) -> Rows:
+    found = ours("jobs.doubles_within_plan", geometry, multistate)
+    if found["gigabytes"] > found["before"] + found["planned"]:
+        raise RuntimeError(f"{name} took more memory than was planned: {found}")
+    yield name, *_size(found)
 
 
 def growth() -> Rows:
     before, after = (1e3 * peak for peak in ours("jobs.many_calls")["peaks"])
     figure = f"the peak goes from {before:.1f} to {after:.1f} MB"
-    yield "a thousand calls", figure, _target("no growth (under 1 %)", after < 1.01 * before)
+    yield "a thousand calls", figure
 
 
 def scaling() -> Rows:
@@ -318,6 +337,8 @@ BENCHMARKS: dict[str, Callable[[], Rows]] = {
     "jk": coulomb_exchange,
     "step": step,
     "casci-step": casci_step,
+    "chromophores": chromophores,
+    "large-trajectory": large_trajectory,
     "first-run": first_run,
     "warm": warm,
     "double-hybrid": double_hybrid,
@@ -326,7 +347,8 @@ BENCHMARKS: dict[str, Callable[[], Rows]] = {
     "laplace": laplace,
     "growth": growth,
     "memory": memory,
-    "doubles-memory": doubles_memory,
+    "doubles-memory": partial(doubles_memory, "naphthalene, B2PLYP, multi-state", "naphthalene", True),
+    "large-doubles": partial(doubles_memory, "adenine–thymine, B2PLYP", "adenine_thymine", False),
     "scaling": scaling,
     "hot-loops": hot_loops,
     "errors": errors,
@@ -360,6 +382,18 @@ _COMPARISONS = {
 }
 _COUNTED = {"flops", "gpu", "gpu-counts"}
 HOST_ONLY = (
-    {"step", "casci-step", "first-run", "learning", "mrsf", "laplace", "hot-loops"} | _COUNTED | _COMPARISONS
+    {
+        "step",
+        "casci-step",
+        "chromophores",
+        "large-trajectory",
+        "first-run",
+        "learning",
+        "mrsf",
+        "laplace",
+        "hot-loops",
+    }
+    | _COUNTED
+    | _COMPARISONS
 )
 UNTIMED = {"errors", "precision"} | _COUNTED | _COMPARISONS

@@ -11,6 +11,7 @@ import venv
 import pytest
 from helpers import KERNELS, ROOT, copy_package
 
+from bench import results
 from bench.pages import blocks
 
 # For each page, {its text: a cheaper one to run}. Each must occur in the page's code.
@@ -148,3 +149,12 @@ def test_blocks_run_in_order_and_share_what_a_reader_would(tmp_path):
         output({"mkdir inner": "false | true"})
     with pytest.raises(AssertionError, match="does not have '300'"):
         output({"300": "3"})
+
+
+def test_the_tables_are_those_of_the_stored_results():
+    stored = results.read()
+    assert all(
+        page.read_text(encoding="utf-8") == text for page, text in results.filled_pages(stored).items()
+    )
+    stored["a step of ethylene"]["cells"] = ["a year"]
+    assert any("| a step of ethylene | a year |" in text for text in results.filled_pages(stored).values())
