@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from importlib.metadata import version
 from typing import Any
 
+from torchqc._util import bibtex
 from torchqc._util.names import comparison_key
 from torchqc._util.table import Table, Tabular
 from torchqc.errors import InputError
@@ -58,6 +59,16 @@ class Citations(Tabular):
 
     def __len__(self) -> int:
         return len(self.papers)
+
+    def bibtex(self) -> str:
+        """The text of a .bib file. Articles have no titles, and an unknown source is only a comment."""
+        keys: set[str] = set()
+        return "\n".join(
+            bibtex.comment(f"{paper.topic}: {UNKNOWN}")
+            if paper.reference == UNKNOWN
+            else bibtex.entry(paper.reference, paper.doi, keys)
+            for paper in self
+        )
 
     def _table(self) -> Table:
         rows = [[paper.topic, paper.doi, paper.reference] for paper in self]

@@ -1,5 +1,6 @@
 """The papers that `citations` lists, by DOIs and pages that are written out here."""
 
+import re
 import runpy
 from dataclasses import replace
 
@@ -8,9 +9,10 @@ import torch
 from helpers import HYDROGEN, ROOT, molecule
 
 import torchqc
-from torchqc.literature import DOUBLE_HYBRIDS, UNKNOWN
+from torchqc.literature import DOUBLE_HYBRIDS, UNKNOWN, Citations
 from torchqc.models.methods import METHODS
 from torchqc.models.named_double_hybrids import _DOUBLE_HYBRIDS
+from torchqc.papers import Citation
 
 QUIET = {"workers": 0, "progress": False}
 WIGNER, TULLY, DECOHERENCE = "10.1103/physrev.40.749", "10.1063/1.459170", "10.1063/1.2715585"
@@ -122,3 +124,21 @@ def test_the_page_of_references_is_up_to_date():
 
 def test_the_citation_file_has_this_version():
     assert f"\nversion: {torchqc.__version__}\n" in (ROOT / "CITATION.cff").read_text(encoding="utf-8")
+
+
+def test_bibtex_has_an_entry_for_each_known_paper(water):
+    found = torchqc.citations(torchqc.TDA(water, "wb97x"))
+    text = found.bibtex()
+    keys = re.findall(r"^@(?:article|misc)\{([A-Za-z0-9-]+),$", text, re.MULTILINE)
+    assert len(set(keys)) == len(keys) == len(found)
+    assert all(f"doi = {{{paper.doi}}}" in text for paper in found if paper.doi)
+    assert (
+        "author = {J.-D. Chai and M. Head-Gordon},\n  journal = {J. Chem. Phys.},\n  volume = {128}," in text
+    )
+
+
+def test_bibtex_keeps_text_as_text():
+    papers = Citation("a\n@misc{x", UNKNOWN), *[Citation("", r"A. B_c, \input{x} & 5%")] * 2
+    text = Citations(papers).bibtex()
+    assert re.findall("@.*", text) == ["@misc{Bc,", "@misc{Bc-2,"]
+    assert r"{A. B\_c, \textbackslash{}input\textbraceleft{}x\textbraceright{} \& 5\%}" in text
