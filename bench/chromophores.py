@@ -64,7 +64,6 @@ def step(name: str, method: str, precision: str) -> Figures:
     assert states is not None
     return {
         "seconds": float(np.mean(times[-_SETTLED:])),
-        "cold": times[0],
         "energies": states.energies.tolist(),
         "window": str(getattr(model, "active", "")),
         "package": torchqc.__file__,

@@ -85,7 +85,7 @@ def chromophores() -> Rows:
             if method == "TDA" and difference > (1e-6 if precision == "double" else 5e-5):
                 raise RuntimeError(f"{title}'s energies are {difference:.0e} from those of {_PEER_COMMIT}")
             row = f"{title}, {method}, {precision}"
-            yield row, found["window"], f"{found['cold']:.0f} s", f"{found['seconds']:.1f} s"
+            yield row, found["window"], f"{found['seconds']:.1f} s"
             yield NOT_IN_MANUAL + row, *_race(found, other)
 
 

@@ -21,7 +21,7 @@ PAGES = {
     "docs/study.md": {
         'basis="6-31g*"': 'basis="6-31g"',
         "hessian=torchqc.CASCI(mol, active=active)": 'hessian=torchqc.KS(mol, "hf")',
-        "samples=200": "samples=6",
+        "samples=200": "samples=12",
         "grid_level=3": "grid_level=2",
         '"grid_level": 1': '"grid_level": 0',
         "(8.5, 9.5)": "(8.5, 9.9)",
