@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchqc._util.arrays import Array, to_host, upload
 from torchqc.errors import ConvergenceError, UnsupportedError
-from torchqc.solvers.linear import galerkin, precondition
+from torchqc.solvers.linear import GAIN, galerkin, precondition
 from torchqc.solvers.subspace import Operator, Subspace, deflate, metric, norms, selected
 
 logger = logging.getLogger(__name__)
@@ -24,7 +24,6 @@ MAX_ITERATIONS = 300
 DENSE_SIZE = 100  # up to this dimension, the whole matrix costs no more than iterating
 _MAX_REFINEMENTS = 12
 _FIRST_GOAL = 1e-4  # about the error of a cheap operator that has not been corrected
-_GAIN = 1e-3  # no cheap operator is worth solving further than this between corrections
 _CHEAP_MARGIN = 2e-3  # hartree; a cheap operator may misplace a root by this much
 _EXACT_MARGIN = 1e-4  # hartree; roots that are closer are solved for together
 _PROBE_RISK = 1e-2  # of missing a root just under the ceiling; one well under it is far harder to miss
@@ -146,7 +145,7 @@ def _refine(
         values, errors = _rayleigh_quotients(vectors, images)
         misplacement = float(abs(values - estimates).max())
         space.correct(vectors, images)
-        goal = max(tolerance / 2, float(errors.max()) * _GAIN)
+        goal = max(tolerance / 2, float(errors.max()) * GAIN)
     for _ in range(_MAX_REFINEMENTS):
         estimates, vectors = _iterate(space, diagonal, count, goal)
         images = operator(vectors)
@@ -160,7 +159,7 @@ def _refine(
         if not worst < previous and goal <= tolerance:
             break
         space.correct(vectors, images)
-        goal = max(tolerance / 2, worst * _GAIN)
+        goal = max(tolerance / 2, worst * GAIN)
     raise ConvergenceError("eigensolver", worst, tolerance, _REMEDY)
 
 

@@ -18,7 +18,7 @@ logger = logging.getLogger(__name__)
 
 MAX_ITERATIONS = 200
 _MAX_REFINEMENTS = 12
-_GAIN = 1e-3  # no cheap operator is worth solving further than this between corrections
+GAIN = 1e-3  # no cheap operator is worth solving further than this between corrections
 _FIRST_GOAL = 1e-4  # nor further than this before the first
 _STALLED = 0.2  # a round that leaves more than this share of the true residual has stalled
 
@@ -79,7 +79,7 @@ def solve_linear(
         cheap = space.operator is not operator
         goal = tolerance / 2
         if cheap:
-            goal = max(goal, worst * _GAIN, 0.0 if refinement or exact_right else _FIRST_GOAL)
+            goal = max(goal, worst * GAIN, 0.0 if refinement or exact_right else _FIRST_GOAL)
         goals = np.where(done, np.inf, sizes * goal)
         step, left_over = _iterate(name, space, right, steps, goals, offsets, roots)
         # Solutions that are done stay as they are, so checking them again is free.
