@@ -1,10 +1,13 @@
-"""`results.json` holds the latest row of each measurement, and the tables of the manual are made from it.
+"""`results.json` holds the latest result of each measurement, and the tables of the manual are made from it.
 
-A row's first cell is its name, both in that file and in the manual. A timed row names its machine.
+A result is one row, named by its first cell, or a whole table, named by its headings. The name must occur
+once in the manual. A timed row names its machine.
 """
 
+import argparse
 import json
 from collections.abc import Sequence
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +15,7 @@ FILE = Path(__file__).with_name("results.json")
 PAGES = sorted((Path(__file__).resolve().parent.parent / "docs").rglob("*.md"))
 
 Results = dict[str, dict[str, Any]]
+Cells = Sequence[str]
 
 
 def read() -> Results:
@@ -19,14 +23,29 @@ def read() -> Results:
     return results
 
 
-def as_row(cells: Sequence[str]) -> str:
+def as_row(cells: Cells) -> str:
     return f"| {' | '.join(cells)} |"
 
 
-def record(cells: Sequence[str], machine: str | None, in_manual: bool) -> None:
+def record(cells: Cells, machine: str | None, in_manual: bool) -> None:
     """Store a row in the place of any that has its name."""
-    results = read()
-    results[cells[0]] = {"cells": list(cells[1:]), "machine": machine, "in_manual": in_manual}
+    _store(cells[0], {"cells": list(cells[1:]), "machine": machine, "in_manual": in_manual})
+
+
+def add_record_flag(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--record", action="store_true", help="store the tables, and put them in the manual")
+
+
+def show_table(headings: Cells, rows: Sequence[Cells], in_manual: bool) -> None:
+    """Print a table. If it is `in_manual`, it is stored too, and replaces the one with these headings."""
+    print(as_row(headings), "|---" * len(headings) + "|", *map(as_row, rows), "", sep="\n", flush=True)
+    if in_manual:
+        _store(" | ".join(headings), {"rows": [*map(list, rows)], "machine": None, "in_manual": True})
+        write_pages()
+
+
+def _store(name: str, result: dict[str, Any]) -> None:
+    results = read() | {name: result}
     lines = (
         f" {json.dumps(name, ensure_ascii=False)}: {json.dumps(row, ensure_ascii=False)}"
         for name, row in results.items()
@@ -49,7 +68,12 @@ def filled_pages(results: Results) -> dict[Path, str]:
                 f"the manual must have {int(result['in_manual'])} row called {name!r}, not {len(places)}"
             )
         for lines, number in places:
-            lines[number] = as_row([name, *result["cells"]])
+            if "rows" in result:
+                first = number + 2  # after the headings and the rule
+                old = [*takewhile(lambda line: line.startswith("|"), lines[first:])]
+                lines[first : first + len(old)] = map(as_row, result["rows"])
+            else:
+                lines[number] = as_row([name, *result["cells"]])
     return {page: "\n".join(lines) + "\n" for page, lines in pages.items()}
 
 

@@ -157,4 +157,7 @@ def test_the_tables_are_those_of_the_stored_results():
         page.read_text(encoding="utf-8") == text for page, text in results.filled_pages(stored).items()
     )
     stored["a step of ethylene"]["cells"] = ["a year"]
-    assert any("| a step of ethylene | a year |" in text for text in results.filled_pages(stored).values())
+    stored["coupling | formula | amplitudes | trajectories"]["rows"] = [["none", "0", "0", "0"]]
+    changed = "".join(results.filled_pages(stored).values())
+    assert "| a step of ethylene | a year |" in changed
+    assert "| amplitudes | trajectories |\n|---|---|---|---|\n| none | 0 | 0 | 0 |\n\n" in changed

@@ -18,6 +18,7 @@ import numpy as np
 import torchqc
 from bench.accuracy.assignment import Row, assign, valence_rows
 from bench.accuracy.methods import REACHING_S0
+from bench.results import add_record_flag, show_table
 from torchqc._util.files import write_text
 from torchqc.units import EV_PER_HARTREE
 
@@ -67,7 +68,7 @@ def compute(method: str, mol: torchqc.Molecule, singlets: list[Row], triplets: l
     return found
 
 
-def summary(method: str, results: list[dict[str, Any]]) -> str:
+def summary(method: str, results: list[dict[str, Any]]) -> list[str]:
     """A row of the table: the strengths' count, median ratio and range, and the triplets' errors."""
 
     def values(name: str) -> tuple[Any, str]:
@@ -79,7 +80,7 @@ def summary(method: str, results: list[dict[str, Any]]) -> str:
     errors, triplets = values("errors")
     cells = [bright, f"{np.median(ratios):.2f}", f"{ratios.min():.2f} to {ratios.max():.2f}"]
     cells += [triplets, f"{errors.mean():+.2f}", f"{abs(errors).mean():.2f}"]
-    return f"| {method} | {' | '.join(cells)} |"
+    return [method, *cells]
 
 
 def main() -> None:
@@ -87,6 +88,7 @@ def main() -> None:
     parser.add_argument("folder", type=Path)
     parser.add_argument("table", type=Path)
     parser.add_argument("--results", type=Path, required=True, help="a JSON file that keeps what is finished")
+    add_record_flag(parser)
     options = parser.parse_args()
     done = json.loads(options.results.read_text()) if options.results.exists() else {}
     singlets, triplets = (valence_rows(options.table, multiplicity) for multiplicity in (1, 3))
@@ -101,7 +103,8 @@ def main() -> None:
                 )
                 results[path.stem] = compute(method, mol, *listed)
                 write_text(options.results, json.dumps(done, indent=1))
-        print(summary(method, list(results.values())), flush=True)
+    headings = "method", "bright states", "median ratio", "range", "triplets", "mean error", "mean absolute"
+    show_table(headings, [summary(method, [*done[method].values()]) for method in _METHODS], options.record)
 
 
 if __name__ == "__main__":

@@ -19,6 +19,7 @@ import torch
 
 import torchqc
 from bench import geometries
+from bench.results import add_record_flag, show_table
 from torchqc._util.arrays import Array
 from torchqc.units import EV_PER_HARTREE, FEMTOSECONDS_PER_ATOMIC_UNIT
 
@@ -51,8 +52,8 @@ def _fading(elements: torch.Tensor, positions: torch.Tensor) -> torch.Tensor:
     return (-((positions[0, 0] / 12) ** 4)).exp() * elements
 
 
-def landau_zener(trajectories: int) -> None:
-    """Print the share that crosses to the triplet, which should be 1 − exp(−2π V²/(F v))."""
+def landau_zener(trajectories: int, record: bool) -> None:
+    """Show the share that crosses to the triplet, which should be 1 − exp(−2π V²/(F v))."""
     slope = 0.01  # F, the difference of the two slopes, in hartree/bohr
     speed = 0.02
     coupling = 0.004  # V
@@ -61,6 +62,7 @@ def landau_zener(trajectories: int) -> None:
     mol = torchqc.Molecule(["He"], [[0, 0, 0]], basis="sto-3g", masses=[2000.0])
     start = [[-speed * duration_fs / FEMTOSECONDS_PER_ATOMIC_UNIT / 2, 0, 0]], [[speed, 0, 0]]
     expected = 1 - np.exp(-2 * np.pi * coupling**2 / (slope * speed))
+    rows = []
     for name, spread in _SPREADS.items():
         elements = torch.tensor([[spread]], dtype=torch.complex128)
         elements *= coupling / elements.norm()
@@ -76,7 +78,8 @@ def landau_zener(trajectories: int) -> None:
         counted = ensemble.yields().shares["T1"]
         error = np.sqrt(counted * (1 - counted) / trajectories)
         coherent = ensemble.coherent_populations[:, -1, 1].mean()
-        print(f"| {name} | {expected:.3f} | {coherent:.3f} | {counted:.3f} ± {error:.3f} |", flush=True)
+        rows.append([name, f"{expected:.3f}", f"{coherent:.3f}", f"{counted:.3f} ± {error:.3f}"])
+    show_table(["coupling", "formula", "amplitudes", "trajectories"], rows, record)
 
 
 def _dioxide(folder: Path) -> torchqc.CASCI:
@@ -171,9 +174,10 @@ def main() -> None:
     parser.add_argument("--trajectories", type=int, default=2500, help="for each Landau-Zener row")
     parser.add_argument("--workers", type=int)
     parser.add_argument("--plot", type=Path)
+    add_record_flag(parser)
     options = parser.parse_args()
     if options.case == "landau-zener":
-        landau_zener(options.trajectories)
+        landau_zener(options.trajectories, options.record)
         return
     options.folder.mkdir(parents=True, exist_ok=True)
     if options.case == "ensemble":

@@ -17,6 +17,7 @@ import numpy as np
 import torchqc
 from bench.accuracy.assignment import KINDS, Row, assign, valence_rows
 from bench.accuracy.methods import REACHING_S0, in_short
+from bench.results import add_record_flag, show_table
 from torchqc._util.files import write_text
 from torchqc.models.named_double_hybrids import double_hybrid
 from torchqc.units import EV_PER_HARTREE
@@ -93,30 +94,32 @@ def errors(rows: list[Row], method: str) -> np.ndarray:
     return np.array([row[method] - row["best"] for row in rows if not isinstance(row[method], str)])
 
 
-def report(rows: list[Row]) -> str:
-    """The summary over all states, the same for groups of states, and every state's energies."""
+def report(rows: list[Row], record: bool) -> None:
+    """Show the summary over all states, the same for groups of states, and every state's energies."""
 
-    def summary(group: list[Row], label: str) -> Iterator[str]:
+    def summary(group: list[Row], label: str) -> Iterator[list[str]]:
         for method in METHODS:
-            if len(own := errors(group, method)):
-                figures = f"{own.mean():+.2f} | {abs(own).mean():.2f} | {np.sqrt((own**2).mean()):.2f}"
-                yield f"| {method} | {len(own)} {label} | {figures} |"
+            if len(found := errors(group, method)):
+                figures = (
+                    f"{found.mean():+.2f}",
+                    f"{abs(found).mean():.2f}",
+                    f"{np.sqrt((found**2).mean()):.2f}",
+                )
+                yield [method, f"{len(found)} {label}", *figures]
 
-    header = "| method | states | mean | mean absolute | root mean square |", "|---|---|---|---|---|"
-    shared = [row for row in rows if not any(isinstance(row[method], str) for method in METHODS)]
-    lines = [*header, *summary(rows, f"of {len(rows)}"), "", *header, *summary(shared, "shared")]
-    for name, label in KINDS.items():
-        lines += summary([row for row in rows if row["character"] == name], label)
-    lines += [
-        "",
-        f"| molecule | state | best estimate | {' | '.join(METHODS)} |",
-        "|---" * (3 + len(METHODS)) + "|",
-    ]
-    for row in rows:
+    def energies(row: Row) -> list[str]:
         cells = (value if isinstance(value := row[method], str) else f"{value:.2f}" for method in METHODS)
         state = f"{row['symmetry'].translate(dict.fromkeys(map(ord, '_{}')))} {KINDS[row['character']]}"
-        lines.append(f"| {row['molecule']} | {state} | {row['best']:.2f} | {' | '.join(cells)} |")
-    return "\n".join(lines)
+        return [row["molecule"], state, f"{row['best']:.2f}", *cells]
+
+    statistics = "mean", "mean absolute", "root mean square"
+    show_table(["method", "states", *statistics], [*summary(rows, f"of {len(rows)}")], record)
+    shared = [row for row in rows if not any(isinstance(row[method], str) for method in METHODS)]
+    groups = [*summary(shared, "shared")]
+    for name, label in KINDS.items():
+        groups += summary([row for row in rows if row["character"] == name], label)
+    show_table(["method", "group of states", *statistics], groups, record)
+    show_table(["molecule", "state", "best estimate", *METHODS], [*map(energies, rows)], record)
 
 
 def plot(rows: list[Row], path: Path) -> None:
@@ -159,6 +162,7 @@ def main() -> None:
     parser.add_argument(
         "--methods", nargs="+", choices=METHODS, help="only count the states that these name rightly"
     )
+    add_record_flag(parser)
     options = parser.parse_args()
     listed = valence_rows(options.table, 1)
     stored = json.loads(options.results.read_text()) if options.results.exists() else {}
@@ -186,7 +190,7 @@ def main() -> None:
         print(f"{method}: of {len(rows)} states, {len(found)} have the symmetry, and {named} the kind too")
     if options.methods:
         return
-    print(report(rows))
+    report(rows, options.record)
     if options.plot:
         plot(rows, options.plot)
 

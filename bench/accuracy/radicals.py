@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 import torchqc
+from bench.results import add_record_flag, show_table
 from torchqc._util.files import write_text
 from torchqc.results.kinds import spelt_out
 from torchqc.units import EV_PER_HARTREE
@@ -63,20 +64,22 @@ def compute(mol: torchqc.Molecule, listed: list[Row]) -> list[Row]:
     return list(rows.values())
 
 
-def report(done: dict[str, list[Row]]) -> str:
-    """The summary over all states and over those under 5 eV, and then every state."""
+def report(done: dict[str, list[Row]], record: bool) -> None:
+    """Show the summary over all states and over those under 5 eV, and then every state."""
     rows: list[Row] = [row | {"molecule": name} for name, found in sorted(done.items()) for row in found]
-    lines = ["| radicals | states | mean | mean absolute | largest |", "|---" * 5 + "|"]
+    summary = []
     for title, group in ("all", rows), ("under 5 eV", [row for row in rows if row["best"] < 5]):
         for name in METHODS:
             errors = np.array([row[name] - row["best"] for row in group if row[name] is not None])
-            figures = f"{errors.mean():+.2f} | {abs(errors).mean():.2f} | {errors[abs(errors).argmax()]:+.2f}"
-            lines.append(f"| {name}, {title} | {len(errors)} of {len(group)} | {figures} |")
-    lines += ["", f"| radical | state | best estimate | {' | '.join(METHODS)} |", "|---" * 5 + "|"]
+            largest = errors[abs(errors).argmax()]
+            figures = f"{errors.mean():+.2f}", f"{abs(errors).mean():.2f}", f"{largest:+.2f}"
+            summary.append([f"{name}, {title}", f"{len(errors)} of {len(group)}", *figures])
+    show_table(["radicals", "states", "mean", "mean absolute", "largest"], summary, record)
+    states = []
     for row in rows:
         cells = ("not found" if row[name] is None else f"{row[name]:.2f}" for name in METHODS)
-        lines.append(f"| {row['molecule']} | {row['state']} | {row['best']:.2f} | {' | '.join(cells)} |")
-    return "\n".join(lines)
+        states.append([row["molecule"], row["state"], f"{row['best']:.2f}", *cells])
+    show_table(["radical", "state", "best estimate", *METHODS], states, in_manual=False)
 
 
 def main() -> None:
@@ -84,6 +87,7 @@ def main() -> None:
     parser.add_argument("folder", type=Path)
     parser.add_argument("table", type=Path)
     parser.add_argument("--results", type=Path, required=True, help="a JSON file that keeps what is finished")
+    add_record_flag(parser)
     options = parser.parse_args()
     with options.table.open(encoding="utf-8-sig", newline="") as file:
         listed = list(csv.DictReader(file))
@@ -100,7 +104,7 @@ def main() -> None:
         )
         print(name, done[name], flush=True)
         write_text(options.results, json.dumps(done, indent=1))
-    print(report(done))
+    report(done, options.record)
 
 
 if __name__ == "__main__":

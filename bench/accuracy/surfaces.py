@@ -7,6 +7,7 @@ The JSON file has `symbols`, `charge` and `frames`. Each frame has `bohr`, and t
 import argparse
 import json
 import warnings
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ import numpy as np
 
 import torchqc
 from bench.accuracy.methods import REACHING_S0, in_short
+from bench.results import add_record_flag, show_table
 from torchqc.units import EV_PER_HARTREE
 
 
@@ -36,25 +38,28 @@ def main() -> None:
     parser.add_argument("file", type=Path)
     parser.add_argument("--basis", default="def2-svp")
     parser.add_argument("--methods", nargs="+", choices=REACHING_S0, default=[*REACHING_S0][:4])
+    add_record_flag(parser)
     options = parser.parse_args()
     data = json.loads(options.file.read_text(encoding="utf-8"))
     frames = data["frames"]
     mol = torchqc.Molecule(data["symbols"], frames[0]["bohr"], basis=options.basis, charge=data["charge"])
-    print("| method | S1 − S0 | S2 − S0 | ∇E₀ | ∇E₁ | ∇E₂ | angle of d₀₁: median, largest | warnings |")
-    print("|---" * 8 + "|")
+    rows = []
     for method in options.methods:
         model = REACHING_S0[method](mol)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", torchqc.TorchQCWarning)
             found = np.array([errors(model, frame) for frame in frames])
-        means, notes = found.mean(0), [in_short(str(own.message)) or str(own.message) for own in caught]
+        means = found.mean(0)
+        notes = Counter(in_short(str(warning.message)) or str(warning.message) for warning in caught)
+        print(f"{method} warns: {dict(notes)}", flush=True)
         cells = [
             *(f"{gap:.2f}" for gap in means[:2]),
             *(f"{gradient:.4f}" for gradient in means[2:5]),
             f"{np.median(found[:, 5]):.0f}°, {found[:, 5].max():.0f}°",
-            ", ".join(f"{notes.count(note)} {note}" for note in sorted(set(notes))),
         ]
-        print(f"| {method} | {' | '.join(cells)} |", flush=True)
+        rows.append([method, *cells])
+    headings = "method", "S1 − S0", "S2 − S0", "∇E₀", "∇E₁", "∇E₂", "angle of d₀₁: median, largest"
+    show_table(headings, rows, options.record)
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import torchqc
 from bench.accuracy.methods import REACHING_S0, in_short
+from bench.results import add_record_flag, show_table
 from torchqc.units import EV_PER_HARTREE
 
 
@@ -38,16 +39,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m bench.accuracy.survey", description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--methods", nargs="+", choices=REACHING_S0, default=[*REACHING_S0][:4])
+    add_record_flag(parser)
     options = parser.parse_args()
-    print(
-        f"| molecule | functions | {' | '.join(options.methods)} |",
-        "|---" * (2 + len(options.methods)) + "|",
-        sep="\n",
-    )
+    rows = []
     for path in sorted(options.folder.glob("*.xyz")):
         mol = torchqc.Molecule.from_file(path, "def2-svp")
         cells = [cell(REACHING_S0[method](mol)) for method in options.methods]
-        print(f"| {path.stem} | {mol.nao} | {' | '.join(cells)} |", flush=True)
+        print(path.stem, flush=True)
+        rows.append([path.stem, str(mol.nao), *cells])
+    show_table(["molecule", "functions", *options.methods], rows, options.record)
 
 
 if __name__ == "__main__":
