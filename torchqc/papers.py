@@ -23,7 +23,7 @@ SECTIONS: dict[str, dict[str, Citation]] = {
             "10.1103/PhysRev.140.A1133",
         ),
         "casci": Citation(
-            "FOMO-CASCI",
+            "FOMO-CASCI, whose form with a hybrid functional is our own",
             "P. Slavíček and T. J. Martínez, J. Chem. Phys. 132, 234102 (2010)",
             "10.1063/1.3436501",
         ),
@@ -153,14 +153,17 @@ SECTIONS: dict[str, dict[str, Citation]] = {
         "projection": Citation(
             "the idea behind the intersection search",
             "M. J. Bearpark, M. A. Robb and H. B. Schlegel, Chem. Phys. Lett. 223, 269 (1994)",
+            "10.1016/0009-2614(94)00433-1",
         ),
         "descent": Citation(
             "the steps of a path downhill",
             "M. Page and J. W. McIver, J. Chem. Phys. 88, 922 (1988)",
+            "10.1063/1.454172",
         ),
         "band": Citation(
             "the nudged elastic band with a climbing image",
             "G. Henkelman, B. P. Uberuaga and H. Jónsson, J. Chem. Phys. 113, 9901 (2000)",
+            "10.1063/1.1329672",
         ),
         "cone": Citation(
             "the shape of a cone",

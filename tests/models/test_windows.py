@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+import re
 import warnings
 
 import pytest
@@ -126,3 +127,22 @@ def test_a_window_that_splits_a_level_is_reported():
     with pytest.warns(torchqc.TorchQCWarning, match="cuts through a degenerate level"):
         states = torchqc.CASCI(named("HF"), "hf", active=(2, 2), nstates=1)()
     assert torch.isfinite(states.energies).all()
+
+
+@pytest.mark.parametrize(
+    ("atoms", "active"), [(geometries.formamide(), (6, 5)), (geometries.formaldehyde(), (2, 2))]
+)
+def test_the_window_that_a_warning_suggests_raises_none(atoms, active):
+    mol = torchqc.Molecule.from_ase(atoms, "6-31g*")
+    with pytest.warns(torchqc.TorchQCWarning) as caught:
+        torchqc.CASCI(mol, active=active, **QUICK)()
+    suggested = re.search(r"as \((\d+), (\d+)\) does here", str(caught[0].message))
+    wider = int(suggested[1]), int(suggested[2])
+    assert wider[1] > active[1]
+    quietly(torchqc.CASCI(mol, active=wider, **QUICK))
+
+
+def test_a_scan_names_the_points_at_which_the_window_warns():
+    model = torchqc.CASCI(named("H2CO"), active=(2, 2), **QUICK)
+    with pytest.warns(torchqc.TorchQCWarning, match=r"lacks a state.* \(at 2.3, 2.31\)$"):
+        torchqc.scan(model, (0, 1), [2.3, 2.31])

@@ -249,3 +249,30 @@ def test_the_commands_go_from_a_killed_scan_to_both_isomers(tmp_path, monkeypatc
     )
     fixed = report("optimize", "top.xyz", *method, "--constraints", "1,2=1.25", "3,1,2", "--json")
     assert measured(np.array(fixed["positions"]), (0, 1)) == pytest.approx(1.25 / BOHR, abs=1e-4)
+
+
+def test_a_scan_starts_from_given_positions():
+    start = triatomic(2.0, 2.2, 2.9)
+    scan = torchqc.scan(potential(double_well, 2.4), (0, 1), [2.0], positions=start)
+    assert_close(sides(scan.positions[0]), [2.0, 2.2, 2.9], 1e-9)
+    with pytest.raises(torchqc.InputError, match="takes no positions"):
+        torchqc.scan(potential(double_well, 2.4), frames=[start], positions=start)
+
+
+def test_the_highest_point_beside_a_failed_one_is_in_doubt():
+    scan = torchqc.scan(potential(double_well, 2.0), (0, 1), [2.0, 2.2, 2.4], relax="S1")
+    scan.energies[2] = torch.nan
+    with pytest.warns(torchqc.TorchQCWarning, match="need not be the top"):
+        assert scan.highest == 1
+
+
+def test_a_path_says_where_it_passes_by_an_intersection():
+    def avoided(positions):
+        first, second, third = torch.pdist(positions)
+        springs = 0.2 * (second - 2) ** 2 + 0.1 * (third - 2.6) ** 2 + 0.1 * (first - 3) ** 2
+        return two_states(springs + 0.02 * (2.5 - first), springs - 0.02 * (2.5 - first), 0.004 + 0 * first)
+
+    path = torchqc.reaction_path(potential(avoided, 2.0), state="S1", step=0.1, follow=False)
+    point = int((torch.stack([sides(positions)[0] for positions in path.positions]) - 2.5).abs().argmin())
+    assert path.ends[1] == "minimum"
+    assert f"passing 0.22 eV above S0 at point {point + 1}," in str(path)

@@ -222,3 +222,23 @@ def test_kinds_are_refused_where_there_are_none(tmp_path):
     ensemble = free_flight(built("HF"), np.zeros((1, 2, 3)), tmp_path / "run", 1)
     with pytest.raises(torchqc.UnsupportedError, match="kinds=True"):
         ensemble.kind_populations()
+
+
+@pytest.mark.parametrize(("angle", "expected"), [(90, "CH2[1]-N-N[1]"), (110, "CH2-N-N")])
+def test_a_ring_of_three_opens_by_its_angle(angle, expected):
+    def diazirine(degrees):
+        nitrogen = 1.22 * np.array([np.cos(np.radians(degrees)), np.sin(np.radians(degrees)), 0])
+        return [[1.47, 0, 0], [0, 0, 0], nitrogen, [2, -0.3, 0.9], [2, -0.3, -0.9]]
+
+    positions = np.array([diazirine(65), diazirine(angle)]) / BOHR
+    assert skeleton(outcome(list("CNNHH"), positions).last) == expected
+
+
+def test_products_count_the_molecules_that_may_yet_react(tmp_path):
+    atoms = ase.Atoms("HF", [[0, 0, 0], [0, 0, 0.92]])
+    starts = [moving(2, 0, [0, 0, -0.1]), np.zeros((2, 3)), np.zeros((2, 3))]
+    ensemble = free_flight(atoms, starts, tmp_path / "run", 10)
+    assert ensemble.products().still_excited == 2
+    assert "2 still excited" in str(ensemble.products())
+    assert "+-" not in str(ensemble.products()), "one trajectory has no spread"
+    assert replace(ensemble, active=0 * ensemble.active).products().still_excited == 0

@@ -178,3 +178,25 @@ def test_a_scan_that_is_stopped_keeps_its_points(tmp_path, capsys, monkeypatch):
     assert main(["scan", str(ROOT / "examples/ammonia.xyz"), *FLAGS, *flags]) == 130
     assert [(len(own["energies"]), own["complete"]) for own in seen] == [(1, False), (2, False)]
     assert "3 points are left" in capsys.readouterr().out
+
+
+def test_one_frame_of_a_file_is_a_molecule(tmp_path, capsys):
+    path = tmp_path / "frames.xyz"
+    path.write_text("".join(f"2\n\nH 0 0 0\nH 0 0 {length}\n" for length in (0.7, 0.75, 0.8)))
+    lengths = [float(torchqc.Molecule.from_file(path, "sto-3g", frame=n).positions[1, 2]) for n in (1, -1)]
+    assert lengths == pytest.approx([0.75 / 0.52917721, 0.8 / 0.52917721])
+    flags = [str(path), "--method", "ks", "--xc", "hf", "--basis", "sto-3g", "--quiet"]
+    assert main(["run", *flags, "--frame", "2", "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["positions"][1][2] == pytest.approx(lengths[0])
+    for command, cause in (
+        (["run"], "give frame (--frame)"),
+        (["run", "--frame=0"], "counts from 1"),
+        (["run", "--frame=4"], "no such frame: it holds 3"),
+        (["scan", "--frame=1"], "all of the file's geometries"),
+    ):
+        assert main([*command, *flags]) != 0
+        assert cause in capsys.readouterr().err
+    assert main(["optimize", *flags[:-1], "--frame", "-1", "--frequencies", "--json"]) == 0
+    assert "frequencies of S0" in capsys.readouterr().err
+    assert main(["optimize", *flags, "--frame", "-1"]) == 0
+    assert "H1 0.712" in capsys.readouterr().out  # the bond of H2 in STO-3G

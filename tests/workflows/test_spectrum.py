@@ -15,6 +15,7 @@ from torchqc.cli import main
 from torchqc.results.vibrations import nuclear_masses
 from torchqc.workflows.dynamics.initial import StartOptions, source_for
 from torchqc.workflows.spectra.hessian import SamplingHessian
+from torchqc.workflows.spectra.spectrum import CrossSection
 from torchqc.workflows.spectra.wigner import Wigner
 
 
@@ -166,3 +167,10 @@ def test_the_commands_go_from_a_spectrum_to_trajectories(tmp_path, capsys):
         DALTON * (sampled.velocities[origins] ** 2).sum(2) @ torch.tensor([1.007825, 2.014102]).double() / 2
     )
     assert_close(found.total_energies[:, 0], sampled.energies[origins, 1] + kinetic, 1e-7)
+
+
+def test_a_peak_in_the_incomplete_range_does_not_hide_the_band_below():
+    energies = torch.linspace(3, 8, 101, dtype=torch.float64)
+    values = (-(((energies - 4) / 0.2) ** 2)).exp() + 9 * (-(((energies - 7) / 0.2) ** 2)).exp()
+    assert "the largest peak is at 4.00 eV" in str(CrossSection(energies, values, 0 * values, 6.9))
+    assert "below that" not in str(CrossSection(energies, values, 0 * values, 7.5))

@@ -24,7 +24,7 @@ def entry(reference: str, doi: str, keys: set[str]) -> str:
     if doi:
         fields["doi"] = doi
     first_author = re.split(r",| and | et al", text)[0]
-    surname = unicodedata.normalize("NFKD", first_author.split()[-1])
+    surname = unicodedata.normalize("NFKD", first_author.removesuffix(" project").split()[-1])
     stem = re.sub("[^A-Za-z]", "", surname) + "".join(re.findall(r"\((\d{4})\)", text)[-1:])
     key = stem
     count = 1

@@ -11,7 +11,7 @@ from torchqc.workflows.training.selection import frames_of_run
 
 def register(commands: Any) -> None:
     summary = "energies, forces, couplings and dipoles of every frame, as a training set"
-    parser = common.add_command(commands, "label", summary, _execute)
+    parser = common.add_command(commands, "label", summary, _execute, without=("frame",))
     group = parser.add_argument_group("the set")
     group.add_argument(
         "--out",

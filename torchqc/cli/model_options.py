@@ -38,6 +38,8 @@ def add_flags(
 
     molecule = parser.add_argument_group("molecule")
     molecule.add_argument("file", metavar="FILE", help=file)
+    frame = "take this one of the file's geometries, counted from 1, or from -1 for the last"
+    add(molecule, "frame", type=int, metavar="N", help=frame)
     molecule.add_argument(
         "--basis",
         action="append",
@@ -107,6 +109,8 @@ def note_default_method(options: argparse.Namespace) -> None:
 
 def geometries(options: argparse.Namespace) -> list[Geometry]:
     """Read all frames of the input file, with the flags' unit, charge, masses and multiplicity."""
+    if getattr(options, "frame", None) is not None:
+        raise InputError("--frame does not apply where all of the file's geometries are used")
     return read_geometries(options.file, options.unit, options.charge, options.masses, options.multiplicity)
 
 
@@ -116,7 +120,7 @@ def molecule(options: argparse.Namespace, frames: list[Geometry] | None = None) 
     if frames is None:
         names = "charge", "multiplicity", "cartesian", "unit", "masses"
         arguments = {name: getattr(options, name) for name in names}
-        return torchqc.Molecule.from_file(options.file, basis, **arguments)
+        return torchqc.Molecule.from_file(options.file, basis, frame=_frame(options), **arguments)
     given = options.charge is not None, options.multiplicity is not None
     errors = []
     for frame in frames:
@@ -125,6 +129,14 @@ def molecule(options: argparse.Namespace, frames: list[Geometry] | None = None) 
         except InputError as error:
             errors.append(error)
     raise errors[0]
+
+
+def _frame(options: argparse.Namespace) -> int | None:
+    """The index of --frame, as Python counts."""
+    number: int | None = getattr(options, "frame", None)
+    if number == 0:
+        raise InputError("--frame counts from 1, or from -1 for the last")
+    return number - 1 if number is not None and number > 0 else number
 
 
 def _basis(values: list[str]) -> str | dict[str, str]:

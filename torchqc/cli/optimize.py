@@ -1,6 +1,7 @@
 """`torchqc optimize`: the minimum or the transition state of a state, or the minimum of the seam of two."""
 
 import argparse
+import sys
 import warnings
 from typing import Any
 
@@ -118,6 +119,10 @@ def _execute(options: argparse.Namespace) -> None:
         names = "adiabatic", "zero_zero", "vertical_emission", "zero_point_energies"
         report["band_origin"] = {name: getattr(origin, name) for name in names}
         tables.append(str(origin))
+    if (
+        options.json and not options.quiet and "wavenumbers" in report
+    ):  # they tell a bad minimum, and the JSON goes to a file
+        print(*format_frequencies(report), file=sys.stderr)
     common.emit(options, report, "\n\n".join(tables) + "\n", to_file=False)
     common.save_plot(options, lambda: _figure(model, result))
 

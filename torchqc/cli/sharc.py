@@ -21,7 +21,7 @@ def register(commands: Any) -> None:
         "answer a request of SHARC, the surface-hopping program",
         _execute,
         file="SHARC's QM.in; the answer is written beside it, as QM.out",
-        without=("unit", "masses", "nstates", "spin"),
+        without=("frame", "unit", "masses", "nstates", "spin"),
     )
     group = parser.add_argument_group("the answer")
     group.add_argument(

@@ -28,10 +28,19 @@ def scan(result: Scan, axes: Any = None) -> Any:
     energies = to_host(result.energies)
     heights = EV_PER_HARTREE * (energies - np.nanmin(energies))
     axes.plot(result.values, heights, ".-")
+    names = list(result.labels)
     if result.followed is not None:
         followed = heights[np.arange(len(heights)), to_host(result.followed)]
         axes.plot(result.values, followed, "o", color="0.2", fillstyle="none", markeredgewidth=0.6)
-    axes.legend(result.labels if result.followed is None else [*result.labels, "followed"])
+        names.append("followed")
+    if result.failures:
+        failed = result.values[list(result.failures)]
+        axes.plot(failed, np.zeros(len(failed)), "kx")
+        names.append("failed")
+    bottom, top = axes.get_ylim()
+    columns = 5
+    axes.set_ylim(top=top + 0.1 * (top - bottom) * np.ceil(len(names) / columns))  # room for the legend
+    axes.legend(names, fontsize="small", ncols=columns, loc="upper center")
     axes.set_ylabel("energy (eV)")
     bottom_axes = coupling_axes or axes
     bottom_axes.set_xlabel(
@@ -66,7 +75,8 @@ def cone(result: Intersection, axes: Any = None) -> Any:
         zlabel="energy (eV)",
         title=f"{pair}: {tilt}, {paths}",
     )
-    axes.set(xticks=[-0.1, 0, 0.1], yticks=[-0.1, 0, 0.1])
+    axes.plot([0], [0], [0], "k.", zorder=10)  # the tip, which a steep tilt would hide
+    axes.set(xticks=[-0.05, 0.05], yticks=[-0.05, 0.05])
     if result.peaked:
         axes.view_init(elev=12, azim=-55)
     else:

@@ -82,8 +82,7 @@ def converge_reference(
     overlap = overlap_matrix(mol, inputs.positions)
     core = one_electron_part(mol, inputs)
     terms = settings.interaction(inputs, overlap, spare_bytes)
-    occupied = len(occupation.ranges["o"])
-    logger.info("SCF for %d occupied orbitals in %d functions", occupied, mol.nao)
+    logger.info("SCF for %g electrons in %d functions", occupation.electrons, mol.nao)
     with torch.no_grad():
         solver = Solver(core, overlap, terms, settings.conv_tol)
         prediction = None if start is None or start.cold else Prediction(start, core, occupation)

@@ -30,10 +30,6 @@ _ROUNDING_TOLERATED = 1e-5
 _PATIENCE = 14  # iterations; a rough solution usually takes under ten
 _STALLED = 25  # iterations in which the least residual has not halved; DIIS is then circling a saddle point
 _SMALLEST_OVERLAP = 1e-10
-_REMEDY = (
-    "The reference may be open-shell in nature: check the geometry and the charge, start from a "
-    "nearby geometry with previous=, or raise conv_tol."
-)
 
 
 def inverse_sqrt(overlap: Tensor) -> Tensor:
@@ -90,7 +86,7 @@ class Solver:
                 return solution
             guess = Guess(self._lowest_densities)
         if not occupation.stationary:
-            raise ConvergenceError("SCF", self._residual, self._tolerance, _REMEDY)
+            raise ConvergenceError("SCF", self._residual, self._tolerance, occupation.remedy)
         return self.descend(occupation, guess)
 
     def estimate(
@@ -147,7 +143,7 @@ class Solver:
         residuals: list[float] = []
         for count in range(limit):
             if count >= _PATIENCE and self._lowest_energy > self._ceiling:
-                raise ConvergenceError("SCF", self._residual, self._tolerance, _REMEDY)
+                raise ConvergenceError("SCF", self._residual, self._tolerance, occupation.remedy)
             lowdin, iterate = self._iterate(effective, terms, diis)
             if self._residual <= next_check and (terms is self.terms or rounds_throughout):
                 iterate, correction = self._on_fine_grid(iterate)
@@ -210,7 +206,7 @@ class Solver:
         )
         self._residual = float(occupation.parametrise(iterate.filling, iterate.fock).gradient.norm())
         if not self._residual <= self._tolerance:
-            raise ConvergenceError("SCF", self._residual, self._tolerance, _REMEDY)
+            raise ConvergenceError("SCF", self._residual, self._tolerance, occupation.remedy)
         return self._solution(iterate, self._on_fine_grid(iterate)[1])
 
     def _in_lowdin_basis(self, fock: Tensor) -> Tensor:

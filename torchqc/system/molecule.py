@@ -106,17 +106,25 @@ class Molecule:
         unit: str | None = None,
         masses: Sequence[float] | Array | Tensor | None = None,
         multiplicity: int | None = None,
+        frame: int | None = None,
     ) -> Molecule:
         """Read a file with one geometry, in any format, with its charge, multiplicity, masses and unit.
 
         An argument that is given wins, with a warning if they disagree. With neither, the molecule is a
-        neutral closed shell, in ångström. The file's multiplicity holds only for the file's charge.
+        neutral closed shell, in ångström. The file's multiplicity holds only for the file's charge. Of a file
+        with several geometries, `frame` picks one, counted from 0, or from −1 for the last.
         """
         frames = read_frames(path)
-        if len(frames) > 1:
-            raise InputError(f"{path} holds {len(frames)} geometries, and a molecule takes one")
-        geometry = Geometry.of(frames[0], path, unit, charge, masses, multiplicity)
-        unit = unit or frames[0].unit
+        count = len(frames)
+        if frame is None and count > 1:
+            raise InputError(
+                f"{path} holds {count} geometries, and a molecule takes one: give frame (--frame)"
+            )
+        index = 0 if frame is None else check_integer("frame", frame)
+        if not -count <= index < count:
+            raise InputError(f"{path} has no such frame: it holds {count}")
+        geometry = Geometry.of(frames[index], path, unit, charge, masses, multiplicity)
+        unit = unit or frames[index].unit
         return molecule_at(
             geometry, basis, cartesian, unit, charge is not None, multiplicity is not None, cls
         )

@@ -75,10 +75,11 @@ class Followed(NamedTuple):
         """The same a step later. If `following`, its index is that of the state that it overlaps most."""
         overlaps = abs(states._step_overlap[self.state])
         if following and overlaps.max() < _SAME_STATE:
+            origin = "" if self.state == self.first else f" It began as state {self.first}."
             raise UnsupportedError(
                 f"state {self.state} is lost: no state at the next geometry overlaps it by more than "
-                f"{overlaps.max():.2f}. It has left the lowest nstates, or the molecule has turned: "
-                "raise nstates, or use follow=False (--no-follow)"
+                f"{overlaps.max():.2f}.{origin} It has changed quickly near an intersection, has left the "
+                "lowest nstates, or the molecule has turned: use follow=False (--no-follow), or raise nstates"
             )
         state = int(overlaps.argmax()) if following else self.state
         return Followed(self.first, state, self.character @ nearest_rotation(states._step_overlap))

@@ -1,14 +1,17 @@
 """Warnings about a window. They are raised only after a cold start, since a path's health covers the rest."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from torchqc._util.arrays import Array, to_host
-from torchqc.models.windows.excitations import SPOILING_STRAIN, Excitation, Frontier
+from torchqc.models.windows.choice import DEGENERATE_GAP, MOST_DETERMINANTS
+from torchqc.models.windows.excitations import SAFE_STRAIN, SPOILING_STRAIN, Excitation, Frontier
+from torchqc.models.windows.window import Window, windows_with
 from torchqc.results.analysis import orbital_name
 from torchqc.scf.reference import Manifold, Reference
 from torchqc.spaces import StateSpace
+from torchqc.system.molecule import Molecule
 from torchqc.units import EV_PER_HARTREE
 
 _MARGIN = 0.015  # hartree; the estimates may put two states in the wrong order by this much
@@ -32,12 +35,16 @@ def window_warnings(reference: Reference, manifold: Manifold) -> Iterator[str]:
     def name(orbital: int) -> str:
         return orbital_name(orbital, mol)
 
+    def suggestion(needs: range) -> str:
+        wider = _sound_window(frontier, energies, reference._space.spin, mol, [*window, *needs])
+        return "" if wider is None else f", as {wider} does here"
+
     if missing := _missing_state(frontier, reference._space, to_host(manifold.energies)):
         needs = missing.needs()
         yield (
             f"the window lacks a state near {EV_PER_HARTREE * missing.energy:.0f} eV, which would be among "
             f"the lowest {len(manifold.energies)}: widen active (--active) to hold the orbitals from "
-            f"{name(needs.start)} to {name(needs.stop - 1)}"
+            f"{name(needs.start)} to {name(needs.stop - 1)} too{suggestion(needs)}"
         )
     positions = to_host(reference._terms.factor.coordinates)
     is_distorted = not np.array_equal(positions, to_host(mol.positions))
@@ -46,7 +53,22 @@ def window_warnings(reference: Reference, manifold: Manifold) -> Iterator[str]:
         yield (
             f"an edge of the window parts {name(lower)} from {name(upper)}, which are close in energy, so "
             "forces and frequencies can be far off: let active (--active) hold both or neither"
+            f"{suggestion(range(lower, upper + 1))}"
         )
+
+
+def _sound_window(
+    frontier: Frontier, energies: Array, spin: str, mol: Molecule, orbitals: Sequence[int]
+) -> Window | None:
+    """The smallest window with these `orbitals` whose edges would raise no warning, if there is one."""
+    for window in windows_with(1, spin, mol, MOST_DETERMINANTS):
+        held = window.orbitals_in(mol)
+        if all(orbital in held for orbital in orbitals):
+            edges = [edge for edge in (held.start, held.stop) if 0 < edge < len(energies)]
+            splits_a_level = any(energies[edge] - energies[edge - 1] < DEGENERATE_GAP for edge in edges)
+            if not splits_a_level and frontier.edge_strain(held)[0] < SAFE_STRAIN:
+                return window
+    return None
 
 
 def _missing_state(frontier: Frontier, space: StateSpace, energies: Array) -> Excitation | None:

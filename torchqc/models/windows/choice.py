@@ -6,7 +6,7 @@ from math import log
 
 from torchqc._util.arrays import Array, to_host
 from torchqc.errors import InputError
-from torchqc.models.windows.excitations import SPOILING_STRAIN, Frontier
+from torchqc.models.windows.excitations import SAFE_STRAIN, Frontier
 from torchqc.models.windows.window import Window, windows_with
 from torchqc.ops.one_electron.nodes import overlap as overlap_matrix
 from torchqc.scf.occupations.smeared import Smeared
@@ -18,26 +18,26 @@ from torchqc.terms.interaction import Interaction
 
 logger = logging.getLogger(__name__)
 
-_MOST_DETERMINANTS = 110_000  # beyond that, the states cost far more than the SCF
+MOST_DETERMINANTS = 110_000  # beyond that, the states cost far more than the SCF
 _FIRST_WIDTH = 0.05  # hartree
 _TOLERANCE = 2e-4
 _ROUNDS = 3
 # A window's cost is counted in orbitals. These are added to its size:
 _LOST_STATE = 200.0  # for leaving out the lowest excitation, and less for higher ones
 _NEXT_STATE = 4.0  # for one that is level with the last wanted, falling to nothing over _UNCERTAINTY
-_SPLIT_LEVEL = 1e4  # for an edge within a level, whose gap is under _DEGENERATE_GAP
+_SPLIT_LEVEL = 1e4  # for an edge within a level, whose gap is under DEGENERATE_GAP
 _NARROWING = 2.0  # for each factor of e by which an edge's gap is under _WIDE_GAP
 _STRAIN = 2.0  # for each 1/hartree of `Frontier.edge_strain`
 _WARNING = 6.0  # for a strain that spoils the forces
 _PAIR_ENERGY = 5e-4  # one orbital for so much correlation that is lost with a bonding partner
 _UNCERTAINTY = 0.05
-_DEGENERATE_GAP = 1e-3
+DEGENERATE_GAP = 1e-3
 _WIDE_GAP = 0.08  # hartree, as are the three before
 
 
 def least_window(mol: Molecule, spin: str, count: int) -> Window:
     """The smallest that has `count` states of this `spin`."""
-    for window in windows_with(count, spin, mol, _MOST_DETERMINANTS):
+    for window in windows_with(count, spin, mol, MOST_DETERMINANTS):
         return window
     raise InputError(f"nstates is {count}, but no window of {mol!r} has so many {spin} states")
 
@@ -55,7 +55,7 @@ def choose_window(settings: Settings, inputs: Inputs) -> Window:
     solver = Solver(one_electron_part(mol, inputs), overlap, terms, _TOLERANCE)
     everything = Smeared(mol.nelectron, mol.nao, range(mol.nao), _FIRST_WIDTH)
     solution = solver.estimate(everything, everything.first_guess(solver, basis_of(mol)), 2e-3, terms)
-    candidates = list(windows_with(settings.roots, settings.space.spin, mol, _MOST_DETERMINANTS))
+    candidates = list(windows_with(settings.roots, settings.space.spin, mol, MOST_DETERMINANTS))
     window = min(candidates, key=_cost_on(solution, terms, settings))
     tried: dict[Window, float] = {}
     while window not in tried and len(tried) < _ROUNDS:
@@ -83,8 +83,8 @@ def _cost_on(solution: Solution, terms: Interaction, settings: Settings) -> Call
         lost = [weight for need, weight in needs if need.start < orbitals.start or need.stop > orbitals.stop]
         edges = _edge_cost(energies, orbitals.start) + _edge_cost(energies, orbitals.stop)
         strain = frontier.edge_strain(orbitals)[0]
-        # A window that the model would warn about is a last resort. The margin allows for the rough SCF.
-        warning = _WARNING if strain > 0.8 * SPOILING_STRAIN else 0
+        # A window that the model would warn about is a last resort.
+        warning = _WARNING if strain > SAFE_STRAIN else 0
         # One electron has as many determinants as orbitals, and each one more takes off some self-repulsion.
         size = len(orbitals) if settings.mol.nelectron > 1 else -len(orbitals)
         return size + sum(lost) + edges + _STRAIN * min(strain, 5) + warning
@@ -123,4 +123,4 @@ def _edge_cost(energies: Array, edge: int) -> float:
     if not 0 < edge < len(energies):
         return 0
     gap = energies[edge] - energies[edge - 1]
-    return _SPLIT_LEVEL if gap < _DEGENERATE_GAP else _NARROWING * max(0, log(_WIDE_GAP / gap))
+    return _SPLIT_LEVEL if gap < DEGENERATE_GAP else _NARROWING * max(0, log(_WIDE_GAP / gap))

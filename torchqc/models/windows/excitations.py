@@ -15,6 +15,7 @@ from torchqc.terms.base import Factor
 
 # The `Frontier.edge_strain` over which forces are spoilt. At 2, a bend of formamide is 400/cm too stiff.
 SPOILING_STRAIN = 1.5
+SAFE_STRAIN = 0.8 * SPOILING_STRAIN  # for a window that is judged on a rough SCF, or on another window's
 _HOLES = 12
 _PARTICLES = 30  # a π* orbital can lie above many diffuse ones
 _IMPORTANT = 0.15  # a state needs each orbital that has this share of its hole or of its particle

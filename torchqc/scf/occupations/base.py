@@ -65,6 +65,7 @@ class Occupation(ABC):
                      needs a response, and Newton steps cannot rescue the SCF.
     seeks_lowest     whether the best of several SCF solutions is the one of least energy
     suggested_method what to advise where this reference cannot be trusted
+    remedy           what to advise if the SCF does not converge
     """
 
     electrons: float
@@ -76,6 +77,10 @@ class Occupation(ABC):
     stationary = False
     seeks_lowest = True
     suggested_method = "CASCI, or MRSF"
+    remedy = (
+        "The reference may be open-shell in nature: check the geometry and the charge, start from a "
+        "nearby geometry with previous=, or raise conv_tol."
+    )
 
     @property
     def spins(self) -> int:

@@ -36,6 +36,10 @@ class Smeared(Occupation):
     """
 
     suggested_method = "a larger smearing"
+    remedy = (
+        "Orbitals may be trading places at an edge of the window, as when a bond breaks: let active "
+        "(--active) hold more of them, and check the geometry and the charge."
+    )
 
     def __init__(
         self, electrons: int, functions: int, window: range, width: float, unpaired: int = 0

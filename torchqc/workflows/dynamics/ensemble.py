@@ -220,7 +220,7 @@ class Ensemble(Tabular):
         )
         share = degenerate_share(self.active.numpy(), self.energies.numpy(), states, self._has_split)
         fit = replace(fit, degenerate=share)
-        for message in lifetime_warnings(fit):
+        for message in lifetime_warnings(fit, float(self.times_fs[-1])):
             warnings.warn(message, TorchQCWarning, stacklevel=2)
         return fit
 
@@ -239,7 +239,12 @@ class Ensemble(Tabular):
         """
         frame = self._frame_at(time_fs)
         endings = [
-            Ending(int(self.trajectories[row]), self._outcome(row, frame + 1), self._motion[1, row, frame])
+            Ending(
+                int(self.trajectories[row]),
+                self._outcome(row, frame + 1),
+                self._motion[1, row, frame],
+                int(self.active[row, frame]),
+            )
             for row in np.flatnonzero(self.active[:, frame].numpy() >= 0).tolist()
         ]
         masses = np.array(self._folder_and_settings()[1]["masses"])

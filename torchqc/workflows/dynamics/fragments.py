@@ -14,6 +14,7 @@ from torchqc.system.bonds import BONDED, stretches
 # the first length and breaks only over the second, both over the sum of the covalent radii.
 _FORMS = 1.2
 _BREAKS = 1.6
+_OPEN_ANGLE = 100  # degrees; a ring of three opens with its ends still nearer than a broken bond's
 _LEAST_SUM = 1.8  # bohr; H2 is longer than its radii say, and swings as far as other bonds to hydrogen
 
 
@@ -44,8 +45,9 @@ def outcome(symbols: Sequence[str], positions: Array) -> Outcome:
     bonded = first
     switched_at = np.zeros(first.shape, dtype=int)
     for frame in range(1, len(positions)):
-        now = stretches(symbols, positions[frame], _LEAST_SUM) < np.where(bonded, _BREAKS, _FORMS)
-        now = _without_collisions(now, is_hydrogen)
+        lengths = stretches(symbols, positions[frame], _LEAST_SUM)
+        now = _without_collisions(lengths < np.where(bonded, _BREAKS, _FORMS), is_hydrogen)
+        now = _without_open_rings(now, lengths > BONDED, positions[frame])
         switched_at[now != bonded] = frame
         bonded = now
     changed_at = int(switched_at[bonded != first].max(initial=0))
@@ -57,6 +59,17 @@ def _without_collisions(bonded: Array, is_hydrogen: Array) -> Array:
     is_held = is_hydrogen & bonded[:, ~is_hydrogen].any(1)
     colliding = np.outer(is_held, is_hydrogen)
     return bonded & ~(colliding | colliding.T)
+
+
+def _without_open_rings(bonded: Array, is_long: Array, positions: Array) -> Array:
+    """The bonds without any long one that faces a wide angle in a ring of three."""
+    kept = bonded.copy()
+    for first, second in np.argwhere(bonded & is_long):
+        apexes = positions[bonded[first] & bonded[second]]
+        arms = positions[[first, second], None] - apexes
+        cosines = (arms[0] * arms[1]).sum(1) / np.linalg.norm(arms, axis=2).prod(0)
+        kept[first, second] = not (cosines < np.cos(np.radians(_OPEN_ANGLE))).any()
+    return kept
 
 
 def _graph(symbols: Sequence[str], bonded: Array) -> Any:

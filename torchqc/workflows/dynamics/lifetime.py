@@ -60,15 +60,15 @@ class Lifetime(Tabular):
         return Table(title, headings, [[*cells, f"{self.decayed:.2f}"]])
 
 
-def lifetime_warnings(fit: Lifetime) -> Iterator[str]:
-    """The reasons not to take the lifetime at its word."""
+def lifetime_warnings(fit: Lifetime, duration_fs: float) -> Iterator[str]:
+    """The reasons not to take the lifetime from a run of this duration at its word."""
     name = fit.states
     if fit.degenerate > _FEW_DEGENERATE:
         yield (
             f"in {fit.degenerate:.0%} of the decays of {name}, the molecule has fallen apart and its states "
             "have only become degenerate, so this is no lifetime: read the times of the products"
         )
-    if fit.decayed < 0.5:
+    if fit.decayed < 0.5 or fit.lifetime_fs > duration_fs:
         yield f"only {fit.decayed:.0%} has left {name}, so its lifetime is an extrapolation: run longer"
     sampling_noise = 1.36 / fit.trajectories**0.5  # the 95 % limit of the Kolmogorov–Smirnov test
     if fit.largest_miss > max(_TOLERATED_MISFIT, sampling_noise):

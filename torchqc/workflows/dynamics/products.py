@@ -36,7 +36,8 @@ class Channel(NamedTuple):
 class Products(Tabular):
     """The `channels` by their names, the commonest first, of the `trajectories` that reached `time_fs`.
 
-    `not_counted` is the number of those that did not, or that were left out as doubtful.
+    `not_counted` is the number of those that did not, or that were left out as doubtful. `still_excited`
+    is the number of the counted ones that have neither split nor reached the ground state.
     """
 
     channels: dict[str, Channel]
@@ -44,6 +45,7 @@ class Products(Tabular):
     time_fs: float
     confidence: float
     not_counted: int
+    still_excited: int = 0  # a pickle of an earlier release lacks it
 
     def _table(self) -> Table:
         rows = [
@@ -57,22 +59,26 @@ class Products(Tabular):
             for channel in self.channels.values()
         ]
         title = counted_title("products", self.trajectories, self.time_fs, self.not_counted)
+        if self.still_excited:
+            title += f"; {self.still_excited} still excited and in one piece, so the yields may yet change"
         limits = f"{self.confidence:.0%} from", "to"
         return Table(title, ["channel", "yield", *limits, "time (fs)", "kinetic energy (eV)", "bonds"], rows)
 
 
 def _mean_and_spread(values: list[float], digits: int) -> str:
-    return (
-        "" if np.isnan(values).all() else f"{np.nanmean(values):.{digits}f} +- {np.nanstd(values):.{digits}f}"
-    )
+    known = [value for value in values if not np.isnan(value)]
+    if len(known) < 2:
+        return "".join(f"{value:.{digits}f}" for value in known)
+    return f"{np.mean(known):.{digits}f} +- {np.std(known):.{digits}f}"
 
 
 class Ending(NamedTuple):
-    """Of one `trajectory`: the `outcome` of its bonds, and its last `velocities` (natom, 3)."""
+    """Of one `trajectory`: the `outcome` of its bonds, and its last `velocities` (natom, 3) and `state`."""
 
     trajectory: int
     outcome: Outcome
     velocities: Array
+    state: int
 
 
 def count_products(
@@ -104,7 +110,8 @@ def count_products(
         )
         for name, group in named.items()
     }
-    return Products(channels, len(endings), yields.time_fs, confidence, not_counted)
+    still_excited = sum(ending.state > 0 and not ending.outcome.has_split for ending in endings)
+    return Products(channels, len(endings), yields.time_fs, confidence, not_counted, still_excited)
 
 
 def _formulas(graph: Any) -> str:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchqc._util.arrays import to_host
 from torchqc._util.extras import require
 from torchqc._util.state_names import State
 from torchqc._util.table import Table, Tabular
@@ -14,6 +15,7 @@ from torchqc.models.spins import source_of
 from torchqc.models.surfaces import Surfaces
 from torchqc.results.electronic_states import ElectronicStates
 from torchqc.results.vibrations import Frequencies
+from torchqc.system.bonds import bonds, distances
 from torchqc.units import ANGSTROM_PER_BOHR
 from torchqc.workflows.geometry.constraints import Constraints, checked_constraints
 from torchqc.workflows.geometry.coordinates import without_symmetry
@@ -64,16 +66,22 @@ class TransitionState(Minimum):
 def atom_table(
     title: str, states: ElectronicStates, positions: Tensor, vectors: dict[str, Tensor] | None = None
 ) -> Table:
-    """A row for each atom, with its position in ångström and its part of each of the named `vectors`."""
+    """A row for each atom: its position and bonds in ångström, and its part of the named `vectors`."""
     vectors = vectors or {}
     digits = 5 if vectors else 6
+    symbols = states._molecule.symbols
+    names = [f"{symbol}{number}" for number, symbol in enumerate(symbols, 1)]
     numbers = torch.hstack([ANGSTROM_PER_BOHR * positions, *vectors.values()])
-    rows = [
-        [f"{symbol}{number + 1}", *(f"{x:z.{digits}f}" for x in numbers[number])]
-        for number, symbol in enumerate(states._molecule.symbols)
-    ]
+    lengths = ANGSTROM_PER_BOHR * distances(to_host(positions))
+    bonded = bonds(symbols, to_host(positions))
+    rows = []
+    for atom, name in enumerate(names):
+        to_earlier = (
+            f"{names[other]} {lengths[atom, other]:.3f}" for other in range(atom) if bonded[atom, other]
+        )
+        rows.append([name, *(f"{x:z.{digits}f}" for x in numbers[atom]), ", ".join(to_earlier)])
     headings = [heading for name in vectors for heading in (name, "", "")]
-    return Table(title, ["atom", "x (angstrom)", "y", "z", *headings], rows)
+    return Table(title, ["atom", "x (angstrom)", "y", "z", *headings, "bonds to"], rows)
 
 
 def optimize(

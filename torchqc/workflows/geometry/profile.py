@@ -1,5 +1,6 @@
 """The states along a sequence of geometries: what a scan and a reaction path give."""
 
+import warnings
 from dataclasses import dataclass
 from os import PathLike
 
@@ -9,11 +10,13 @@ from torch import Tensor
 
 from torchqc._util.files import write_text
 from torchqc._util.table import Table, Tabular
-from torchqc.errors import UnsupportedError
+from torchqc.errors import TorchQCWarning, UnsupportedError
 from torchqc.results.vibrations import nuclear_masses
 from torchqc.system.molecule import Molecule
 from torchqc.units import EV_PER_HARTREE
 from torchqc.workflows.folder import as_extxyz, charge_and_spin
+
+_NEAR_EV = 0.5  # a gap under this is worth a search for an intersection
 
 
 @dataclass(frozen=True, repr=False)
@@ -41,7 +44,12 @@ class Scan(Tabular):
         """The point at which the followed state is highest, from which to search for a transition state."""
         if self.followed is None:
             raise UnsupportedError("a rigid scan follows no state, so take the highest of its energies")
-        return int(np.nanargmax(self.energies[torch.arange(len(self.followed)), self.followed].numpy()))
+        energies = self.energies[torch.arange(len(self.followed)), self.followed].numpy()
+        top = int(np.nanargmax(energies))
+        if np.isnan(energies[max(top - 1, 0) : top + 2]).any():
+            message = "a point beside the highest has failed, so this need not be the top of a barrier"
+            warnings.warn(message, TorchQCWarning, stacklevel=2)
+        return top
 
     def write(self, path: str | PathLike[str]) -> None:
         """Write the points that have energies as extxyz, which the commands and most viewers read."""
@@ -92,4 +100,17 @@ class ReactionPath(Scan):
         table = super()._table()
         names = {"minimum": "a minimum", "intersection": "an intersection", "given": "a given geometry"}
         first, last = (names.get(end, end) for end in self.ends)
-        return table._replace(title=f"the path from {first} to {last}\n{table.title}")
+        return table._replace(title=f"the path from {first} to {last}{self._near_miss()}\n{table.title}")
+
+    def _near_miss(self) -> str:
+        """Words on where the path comes closest to the state below, if it passes by an intersection."""
+        if self.followed is None or "intersection" in self.ends:
+            return ""
+        points = torch.arange(len(self.followed))
+        gaps = self.energies[points, self.followed] - self.energies[points, self.followed - 1]
+        gaps = torch.where(self.followed > 0, EV_PER_HARTREE * gaps, torch.inf)
+        closest = int(gaps.argmin())
+        if gaps[closest] > _NEAR_EV:
+            return ""
+        below = self.labels[int(self.followed[closest]) - 1]
+        return f", passing {gaps[closest]:.2f} eV above {below} at point {closest + 1}, counted from 1"

@@ -2,8 +2,8 @@
 
 import logging
 import warnings
-from collections.abc import Callable, Iterable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from os import PathLike
 from typing import Any
 
@@ -19,6 +19,7 @@ from torchqc.models.surfaces import Surfaces, checked_surfaces
 from torchqc.results.electronic_states import ETFS, ElectronicStates
 from torchqc.results.warm_start import WarmStart
 from torchqc.system.geometry import units_per_bohr
+from torchqc.system.molecule import Molecule
 from torchqc.workflows.frames import geometries_of, model_for_path
 from torchqc.workflows.geometry.constraints import checked_constraints
 from torchqc.workflows.geometry.coordinates import checked_atoms, coordinate_name, with_coordinate
@@ -52,14 +53,16 @@ def scan(
     tolerance: float = TOLERANCE,
     max_steps: int = 200,
     checkpoint: Checkpoint = None,
+    positions: Any = None,
 ) -> Scan:
     """A scan of the bond, angle or dihedral between 2, 3 or 4 `atoms`, from 0, or over `frames`.
 
     Angles are in degrees, and lengths in `unit`, by default bohr. `frames` are as for `label`.
-    After each point, `callback` gets the scan so far.
+    After each point, `callback` gets the scan so far. A coordinate is changed from the `positions` in bohr,
+    by default the molecule's.
 
     The scan is rigid, unless `relax` is a state, such as "S1". Then every other coordinate is optimised on
-    that state at each point, and the options after `relax` are those of `optimize`.
+    that state at each point, and the options from `follow` on are those of `optimize`.
     """
     model = checked_surfaces(model)
     etf = check_choice("etf", etf, ETFS)
@@ -70,7 +73,10 @@ def scan(
         points = None if values is None else [check_number("each value", float(value)) for value in values]
     except (TypeError, ValueError) as error:
         raise InputError("atoms and values must be lists of finite numbers") from error
-    model, name, points, path = _path(model, atoms, points, frames, unit)
+    if frames is not None and positions is not None:
+        raise InputError("a scan over frames starts at the first of them, so it takes no positions")
+    origin = to_host(model.mol.positions) if positions is None else checked_geometry(model, positions)
+    model, name, points, path = _path(model, origin, atoms, points, frames, unit)
     if relax is None:
         if checkpoint is not None:
             raise InputError("checkpoint is for a relaxed scan: give relax, or leave it out")
@@ -79,11 +85,11 @@ def scan(
         raise InputError("relax needs a bond, an angle or a dihedral to hold fixed, and frames have none")
     model, state = source_of(model, relax, "relax")
     limits = Limits.checked(tolerance, max_steps)
-    origin = checked_geometry(model, None)
+    origin = checked_geometry(model, origin)
     constraints = [checked_constraints({tuple(atoms): value}, origin, unit)[0] for value in points]
     with opened_journal(checkpoint, "scan", model, relax=state, follow=bool(follow)) as journal:
         walker = Walker(model, state, follow, journal)
-        walker.visit(origin)  # the name is that of a state at the molecule's geometry
+        walker.visit(origin)  # the name is that of a state at this geometry
         relaxation = Relaxation(walker, limits, keep_symmetry)
         return _Points(model, name, points, path, etf if couplings else None).relaxed(
             lambda index: relaxation.relax(constraints[index], f"{points[index]:g}"), callback
@@ -111,18 +117,25 @@ class _Points:
         """The scan at the geometries as they are."""
         start: WarmStart | None = None
         jumps = []
+        warned_at: dict[str, list[str]] = {}
 
         def compute(index: int) -> None:
             nonlocal start
-            states = _states_on_lowest_reference(self._model, self._positions[index].copy(), start)
+            point = f"{self._values[index]:g}"
+            with _noting_warnings(warned_at, point):
+                states = _states_on_lowest_reference(self._model, self._positions[index].copy(), start)
             if start is not None and states._reference_overlap(start) < _JUMP:
-                jumps.append(f"{self._values[index]:g}")
+                jumps.append(point)
             self._energies[index] = to_host(states.energies)
             if self._etf:
                 self._couplings[index] = to_host(states.couplings(self._etf))
             start = states._warm_start()
 
-        result = self._run(compute, callback)
+        try:
+            result = self._run(compute, callback)
+        finally:  # a scan that is interrupted has handed on its points too
+            for message, points in warned_at.items():
+                warnings.warn(f"{message} (at {', '.join(points)})", TorchQCWarning, stacklevel=3)
         if jumps:
             _warn_of_jumps(jumps)
         return result
@@ -179,6 +192,20 @@ class _Points:
         )
 
 
+@contextmanager
+def _noting_warnings(warned_at: dict[str, list[str]], point: str) -> Iterator[None]:
+    """Hold back torchqc's warnings, and note the `point` under each one's message."""
+    try:
+        with warnings.catch_warnings(record=True, action="always", category=TorchQCWarning) as caught:
+            yield
+    finally:
+        for warning in caught:
+            if warning.category is not TorchQCWarning:
+                warnings.warn_explicit(warning.message, warning.category, warning.filename, warning.lineno)
+            elif point not in warned_at.setdefault(str(warning.message), []):
+                warned_at[str(warning.message)].append(point)
+
+
 def _warn_of_jumps(points: list[str]) -> None:
     message = (
         f"the reference jumps on the way to {', '.join(points)}: the SCF has changed to another solution, "
@@ -188,11 +215,16 @@ def _warn_of_jumps(points: list[str]) -> None:
 
 
 def _path(
-    model: Surfaces, atoms: list[int] | None, points: list[float] | None, frames: Any, unit: str | None
+    model: Surfaces,
+    origin: Array,
+    atoms: list[int] | None,
+    points: list[float] | None,
+    frames: Any,
+    unit: str | None,
 ) -> tuple[Surfaces, str, list[float], list[Array]]:
     """The model for the frames, the coordinate's name, its values, and the positions there."""
     if atoms is not None and points is not None:
-        name, path = _along_coordinate(model, atoms, points, unit or "bohr")
+        name, path = _along_coordinate(model.mol, origin, atoms, points, unit or "bohr")
     else:
         geometries = geometries_of(model, frames, unit)
         model = model_for_path(model, geometries)
@@ -230,10 +262,9 @@ def _states_on_lowest_reference(
 
 
 def _along_coordinate(
-    model: Surfaces, atoms: Sequence[int], values: list[float], unit: str
+    mol: Molecule, origin: Array, atoms: Sequence[int], values: list[float], unit: str
 ) -> tuple[str, list[Array]]:
-    """The name of the coordinate between the `atoms`, and the molecule's positions at each of its values."""
-    mol = model.mol
+    """The name of the coordinate between the `atoms`, and the `origin` moved to each of its values."""
     scale = units_per_bohr(unit)
     atoms = checked_atoms(atoms, mol.natom)
     if len(atoms) == 2 and min(values, default=1) <= 0:
@@ -242,5 +273,5 @@ def _along_coordinate(
     if len(atoms) == 3 and outside:
         raise InputError(f"an angle must be above 0 and at most 180 degrees, not {outside[0]:g}")
     divisor = scale if len(atoms) == 2 else 1.0
-    path = [with_coordinate(mol.symbols, to_host(mol.positions), atoms, value / divisor) for value in values]
+    path = [with_coordinate(mol.symbols, origin, atoms, value / divisor) for value in values]
     return coordinate_name(mol.symbols, atoms, unit), path

@@ -33,7 +33,18 @@ class CrossSection(Tabular):
             f"cross-section, largest at {self.energies_ev[peak]:.2f} eV; "
             f"above {self.complete_below_ev:.2f} eV, further states may absorb"
         )
+        if self.energies_ev[peak] > self.complete_below_ev and (lower := self._peak_where_complete()):
+            title += f"; below that, the largest peak is at {lower:.2f} eV"
         return Table(title, ["energy (eV)", "angstrom^2", "error"], rows)
+
+    def _peak_where_complete(self) -> float | None:
+        """The energy of the largest local maximum under `complete_below_ev`, if there is one."""
+        values = self.values[1:-1]
+        energies = self.energies_ev[1:-1]
+        is_peak = (
+            (values > self.values[:-2]) & (values >= self.values[2:]) & (energies < self.complete_below_ev)
+        )
+        return float(energies[is_peak][values[is_peak].argmax()]) if is_peak.any() else None
 
 
 @dataclass(frozen=True, repr=False)
