@@ -142,7 +142,8 @@ def test_the_window_that_a_warning_suggests_raises_none(atoms, active):
     quietly(torchqc.CASCI(mol, active=wider, **QUICK))
 
 
-def test_a_scan_names_the_points_at_which_the_window_warns():
+def test_a_scan_names_the_first_point_at_which_the_window_warns():
     model = torchqc.CASCI(named("H2CO"), active=(2, 2), **QUICK)
-    with pytest.warns(torchqc.TorchQCWarning, match=r"lacks a state.* \(at 2.3, 2.31\)$"):
-        torchqc.scan(model, (0, 1), [2.3, 2.31])
+    with pytest.warns(torchqc.TorchQCWarning, match=r"lacks a state.* \(first at 2.3\)$") as caught:
+        torchqc.scan(model, (0, 1), [2.3, 2.301])
+    assert sum("lacks a state" in str(warning.message) for warning in caught) == 1

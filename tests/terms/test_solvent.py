@@ -123,7 +123,7 @@ def test_a_bad_solvent_is_named(build, cause):
 
 @pytest.mark.parametrize("kind", [torchqc.HHTDA, torchqc.PPTDA])
 def test_a_reference_of_another_charge_is_refused(kind):
-    with pytest.raises(torchqc.UnsupportedError, match="use MRSF or TDA"):
+    with pytest.raises(torchqc.UnsupportedError, match="use CASCI, MRSF or TDA"):
         kind(molecule(), "hf", solvent="water")
 
 

@@ -275,4 +275,4 @@ def test_a_path_says_where_it_passes_by_an_intersection():
     path = torchqc.reaction_path(potential(avoided, 2.0), state="S1", step=0.1, follow=False)
     point = int((torch.stack([sides(positions)[0] for positions in path.positions]) - 2.5).abs().argmin())
     assert path.ends[1] == "minimum"
-    assert f"passing 0.22 eV above S0 at point {point + 1}," in str(path)
+    assert f"passing 0.22 eV above S0 at {path.values[point]:.4f} (point {point + 1}," in str(path)

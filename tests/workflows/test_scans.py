@@ -192,6 +192,7 @@ def test_one_frame_of_a_file_is_a_molecule(tmp_path, capsys):
         (["run"], "give frame (--frame)"),
         (["run", "--frame=0"], "counts from 1"),
         (["run", "--frame=4"], "no such frame: it holds 3"),
+        (["path", "--frame=2", "--end", str(path)], "holds 3 geometries, and --end takes one"),
         (["scan", "--frame=1"], "all of the file's geometries"),
     ):
         assert main([*command, *flags]) != 0

@@ -133,6 +133,7 @@ def _execute(options: argparse.Namespace) -> None:
     tables = [whole.health, ensemble, *kind_tables(ensemble), ensemble.yields(), *lifetimes]
     if products := _products(ensemble):
         report["products"] = [channel._asdict() for channel in products.channels.values()]
+        report["still_excited"] = products.still_excited
         tables.append(products)
     tables += [_coordinate_table(ensemble, name, values).text() for name, values in coordinates.items()]
     diffraction = None

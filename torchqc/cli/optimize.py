@@ -119,9 +119,8 @@ def _execute(options: argparse.Namespace) -> None:
         names = "adiabatic", "zero_zero", "vertical_emission", "zero_point_energies"
         report["band_origin"] = {name: getattr(origin, name) for name in names}
         tables.append(str(origin))
-    if (
-        options.json and not options.quiet and "wavenumbers" in report
-    ):  # they tell a bad minimum, and the JSON goes to a file
+    # JSON usually goes to a file, where nobody would see a frequency that is absurd.
+    if options.json and not options.quiet and "wavenumbers" in report:
         print(*format_frequencies(report), file=sys.stderr)
     common.emit(options, report, "\n\n".join(tables) + "\n", to_file=False)
     common.save_plot(options, lambda: _figure(model, result))

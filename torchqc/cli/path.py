@@ -48,7 +48,11 @@ def _execute(options: argparse.Namespace) -> None:
         for flag, name in common.given_flags(options, outputs).items():
             if Path(name).resolve() == Path(options.end).resolve():
                 raise InputError(f"--{flag} would overwrite the geometry {options.end}")
-        end = model_options.molecule(argparse.Namespace(**vars(options) | {"file": options.end}))
+        end_options = argparse.Namespace(**vars(options) | {"file": options.end, "frame": None})
+        frames = model_options.geometries(end_options)
+        if len(frames) > 1:
+            raise InputError(f"{options.end} holds {len(frames)} geometries, and --end takes one")
+        end = model_options.molecule(end_options, frames)
     arguments = common.search_arguments(options) | common.given_flags(options, ("state", "points", "step"))
     path = torchqc.reaction_path(model, None, end, **arguments)
     report = common.report_header(options, model) | common.public_fields(path)

@@ -252,7 +252,7 @@ class Model(Surfaces):
         settings = self._settings()
         occupation = settings.occupation
         labels = settings.space.labels(settings.roots)
-        with_cones = "MRSF, HHTDA or PPTDA, or CASCI" if self.mol.multiplicity == 1 else "CASCI"
+        with_cones = "CASCI, or MRSF, HHTDA or PPTDA" if self.mol.multiplicity == 1 else "CASCI"
         reason = f"TDA, TDDFT and double hybrids have no true cone with {labels[0]}: use {with_cones}"
         return Traits(
             ground_state=settings.space.ground_state,

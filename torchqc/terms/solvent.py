@@ -102,7 +102,7 @@ class Continuum(Term):
         if extra_electrons:
             raise UnsupportedError(
                 "hh-TDA and pp-TDA cannot be solvated, since their reference has another charge than the "
-                "molecule: use MRSF or TDA, or CASCI"
+                "molecule: use CASCI, MRSF or TDA"
             )
         if self.solvent.optical is None and singlet_excitations:
             raise InputError(

@@ -37,7 +37,7 @@ class Products(Tabular):
     """The `channels` by their names, the commonest first, of the `trajectories` that reached `time_fs`.
 
     `not_counted` is the number of those that did not, or that were left out as doubtful. `still_excited`
-    is the number of the counted ones that have neither split nor reached the ground state.
+    is the number of the counted ones that have neither split nor reached the lowest state.
     """
 
     channels: dict[str, Channel]

@@ -90,7 +90,7 @@ def _ensemble_warnings(
         )
         count = int(near_ground.any(1).sum())
         if count:
-            methods = "MRSF or CASCI" if hopping.model.mol.multiplicity == 1 else "CASCI"
+            methods = "CASCI or MRSF" if hopping.model.mol.multiplicity == 1 else "CASCI"
             yield (
                 f"{count} of {len(near_ground)} trajectories come within {_NEAR_GROUND_EV} eV of "
                 f"{traits.labels[0]}, where this method has no true intersection, so what follows means "

@@ -104,7 +104,7 @@ class ReactionPath(Scan):
 
     def _near_miss(self) -> str:
         """Words on where the path comes closest to the state below, if it passes by an intersection."""
-        if self.followed is None or "intersection" in self.ends:
+        if self.followed is None or {"intersection", "fragments"} & set(self.ends):
             return ""
         points = torch.arange(len(self.followed))
         gaps = self.energies[points, self.followed] - self.energies[points, self.followed - 1]
@@ -113,4 +113,5 @@ class ReactionPath(Scan):
         if gaps[closest] > _NEAR_EV:
             return ""
         below = self.labels[int(self.followed[closest]) - 1]
-        return f", passing {gaps[closest]:.2f} eV above {below} at point {closest + 1}, counted from 1"
+        place = f"{self.values[closest]:.4f} (point {closest + 1}, counted from 1)"
+        return f", passing {gaps[closest]:.2f} eV above {below} at {place}"

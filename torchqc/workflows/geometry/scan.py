@@ -117,25 +117,21 @@ class _Points:
         """The scan at the geometries as they are."""
         start: WarmStart | None = None
         jumps = []
-        warned_at: dict[str, list[str]] = {}
+        warned: set[str] = set()
 
         def compute(index: int) -> None:
             nonlocal start
             point = f"{self._values[index]:g}"
-            with _noting_warnings(warned_at, point):
+            with _locating_warnings(point, warned):
                 states = _states_on_lowest_reference(self._model, self._positions[index].copy(), start)
-            if start is not None and states._reference_overlap(start) < _JUMP:
-                jumps.append(point)
-            self._energies[index] = to_host(states.energies)
-            if self._etf:
-                self._couplings[index] = to_host(states.couplings(self._etf))
+                self._energies[index] = to_host(states.energies)
+                if start is not None and states._reference_overlap(start) < _JUMP:
+                    jumps.append(point)
+                if self._etf:
+                    self._couplings[index] = to_host(states.couplings(self._etf))
             start = states._warm_start()
 
-        try:
-            result = self._run(compute, callback)
-        finally:  # a scan that is interrupted has handed on its points too
-            for message, points in warned_at.items():
-                warnings.warn(f"{message} (at {', '.join(points)})", TorchQCWarning, stacklevel=3)
+        result = self._run(compute, callback)
         if jumps:
             _warn_of_jumps(jumps)
         return result
@@ -193,17 +189,19 @@ class _Points:
 
 
 @contextmanager
-def _noting_warnings(warned_at: dict[str, list[str]], point: str) -> Iterator[None]:
-    """Hold back torchqc's warnings, and note the `point` under each one's message."""
+def _locating_warnings(point: str, warned: set[str]) -> Iterator[None]:
+    """Add the `point` to each of torchqc's warnings, and drop those whose message is among the `warned`."""
     try:
         with warnings.catch_warnings(record=True, action="always", category=TorchQCWarning) as caught:
             yield
     finally:
         for warning in caught:
+            message = str(warning.message)
             if warning.category is not TorchQCWarning:
                 warnings.warn_explicit(warning.message, warning.category, warning.filename, warning.lineno)
-            elif point not in warned_at.setdefault(str(warning.message), []):
-                warned_at[str(warning.message)].append(point)
+            elif message not in warned:
+                warned.add(message)
+                warnings.warn(f"{message} (first at {point})", TorchQCWarning, stacklevel=7)
 
 
 def _warn_of_jumps(points: list[str]) -> None:
