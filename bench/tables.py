@@ -299,9 +299,9 @@ def casci_step() -> Rows:
 def gpu() -> Rows:
     """Registers, spills and shared memory are the largest among a kernel's variants."""
     for name, job in (
-        ("pyridine, hh-TDA, on a GPU", ("HHTDA", 0, "pyridine")),
-        ("pyridine, B2PLYP, on a GPU", ("DoubleHybrid", 1, "pyridine")),
-        ("adenine–thymine, hh-TDA, on a GPU", ("HHTDA", 0, "adenine_thymine")),
+        ("pyridine, hh-TDA, dry run", ("HHTDA", 0, "pyridine")),
+        ("pyridine, B2PLYP, dry run", ("DoubleHybrid", 1, "pyridine")),
+        ("adenine–thymine, hh-TDA, dry run", ("HHTDA", 0, "adenine_thymine")),
     ):
         found = ours("gpu.tables.two_states", *job)
         yield name, str(found["functions"]), f"{found['planned']:.2f} GB", f"{found['peak']:.2f} GB"
