@@ -99,6 +99,7 @@ nav:
       - notebooks/train-a-potential.md
   - Choosing a method:
       - Which method to use: choosing-a-method.md
+      - known-answers.md
   - Theory:
       - theory/methods.md
       - theory/conventions.md

@@ -363,6 +363,8 @@ BENCHMARKS: dict[str, Callable[[], Rows]] = {
     "mrsf-strengths": mrsf_strengths,
     "dioxide-cone": dioxide_cone,
     "study": partial(_whole, "study"),
+    "trajectories": partial(_whole, "accuracy.trajectories"),
+    "known-answers": partial(_whole, "accuracy.known_answers"),
     "learning": partial(_whole, "learning"),
     "gpu": gpu,
     "gpu-counts": gpu_counts,
@@ -379,6 +381,8 @@ _COMPARISONS = {
     "mrsf-strengths",
     "dioxide-cone",
     "study",
+    "trajectories",
+    "known-answers",
 }
 _COUNTED = {"flops", "gpu", "gpu-counts"}
 HOST_ONLY = (

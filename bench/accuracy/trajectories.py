@@ -16,10 +16,13 @@ from ase import Atoms
 from ase.build import molecule
 
 import torchqc
-from bench import geometries
+from bench import geometries, study
 from bench.accuracy.methods import REACHING_S0, count_faulty
+from bench.measure import Figures
+from bench.results import show_table
 from torchqc.units import EV_PER_HARTREE
 
+FOLDER = Path(__file__).resolve().parents[2] / "build/trajectories"
 _QUICK: dict[str, Any] = {"grid_level": 1, "conv_tol": 1e-5, "eri": torchqc.DensityFit()}
 
 
@@ -41,21 +44,20 @@ CASES = {
     "ethylene cation": Case(lambda: molecule("C2H4"), 10, 50, state=1, ionised=True),
     "acrolein": Case(geometries.acrolein, 10, 60, state=2),
     "H2O2": Case(geometries.peroxide, 20, 50, state=1, nstates=4, figure="peroxide.png"),
-    "fulvene": Case(geometries.fulvene, 10, 30, state=1),
+    "fulvene": Case(geometries.fulvene, 40, 60, state=1),
     "thymine": Case(geometries.thymine, 3, 40, state=2),
 }
 
 
-def _minimum(atoms: Atoms, file: Path) -> tuple[torchqc.Molecule, torch.Tensor]:
-    """The molecule at the minimum of S0, and the Hessian there. The `file` keeps both."""
+def _minimum(atoms: Atoms, file: Path) -> tuple[torch.Tensor, torch.Tensor]:
+    """The positions at the minimum of S0, and the Hessian there. The `file` keeps both."""
     if not file.exists():
         rough = torchqc.Molecule.from_ase(atoms, "6-31g*")
         model = torchqc.KS(rough, "bhandhlyp", grid_level=2, conv_tol=1e-5, eri=torchqc.DensityFit())
         minimum = torchqc.optimize(model, keep_symmetry=True)
         np.savez(file, positions=minimum.positions, hessian=minimum.states.hessian(0))
     stored = np.load(file)
-    mol = torchqc.Molecule(atoms.get_chemical_symbols(), stored["positions"], basis="6-31g*")
-    return mol, torch.from_numpy(stored["hessian"])
+    return torch.from_numpy(stored["positions"]), torch.from_numpy(stored["hessian"])
 
 
 def _draw(ensemble: torchqc.Ensemble, path: Path) -> None:
@@ -67,12 +69,16 @@ def _draw(ensemble: torchqc.Ensemble, path: Path) -> None:
     figure.savefig(path, dpi=90)
 
 
-def run(name: str, method: str, folder: Path, workers: int | None) -> str:
-    """The table's row for one case."""
+def run(
+    name: str, method: str = "CASCI", folder: Path = FOLDER, workers: int | None = None
+) -> tuple[torchqc.Model, torchqc.Ensemble]:
+    """The model and the ensemble of one case, which goes on from whatever the `folder` holds."""
     case = CASES[name]
-    mol, hessian = _minimum(case.atoms(), folder / f"{name}.npz")
-    if case.ionised:
-        mol = torchqc.Molecule(mol.symbols, mol.positions, basis=mol.basis, charge=1, multiplicity=2)
+    atoms = case.atoms()
+    folder.mkdir(parents=True, exist_ok=True)
+    positions, hessian = _minimum(atoms, folder / f"{name}.npz")
+    ion: dict[str, Any] = {"charge": 1, "multiplicity": 2} if case.ionised else {}
+    mol = torchqc.Molecule(atoms.get_chemical_symbols(), positions, basis="6-31g*", **ion)
     model = REACHING_S0[method](mol, nstates=case.nstates, **_QUICK)
     out = folder / f"{name}-{method}"
     common: dict[str, Any] = {"workers": workers, "progress": False}
@@ -82,19 +88,39 @@ def run(name: str, method: str, folder: Path, workers: int | None) -> str:
         start["window_ev"] = case.window_ev
     hopping: dict[str, Any] = {"duration_fs": case.duration_fs, "step_fs": 0.5, "decoherence": "energy"}
     hopping["kinds"] = bool(case.figure)
-    ensemble = torchqc.dynamics(model, out, trajectories=case.trajectories, **hopping, **start, **common)
-    print(ensemble.health, ensemble.products(), sep="\n", flush=True)
-    if case.figure:
-        _draw(ensemble, folder / case.figure)
-    cells = [
-        f"{name}, {method}",
-        str(getattr(model, "active", "")),
-        f"{case.trajectories} of {case.duration_fs:g} fs",
+    return model, torchqc.dynamics(model, out, trajectories=case.trajectories, **hopping, **start, **common)
+
+
+def window(model: torchqc.Model) -> str:
+    return str(getattr(model, "active", ""))
+
+
+def extent(ensemble: torchqc.Ensemble) -> str:
+    return f"{len(ensemble.active)} of {float(ensemble.times_fs[-1]):g} fs"
+
+
+def _row(name: str, model: torchqc.Model, ensemble: torchqc.Ensemble) -> list[str]:
+    first_states = "/".join(ensemble.labels[state] for state in ensemble.active[:, 0].unique())
+    return [
+        f"{name} from {first_states}",
+        window(model),
+        extent(ensemble),
         str(count_faulty(ensemble)),
         f"{EV_PER_HARTREE * float(ensemble.health.largest_step.max()):.2f} eV",
         str(int((ensemble.active[:, -1] == 0).sum())),
     ]
-    return f"| {' | '.join(cells)} |"
+
+
+def rows() -> Figures:
+    """The manual's table, which begins with the ensemble of its study. This draws the cases' pictures too."""
+    names = study.run_page()
+    table = [_row("CH2NH2⁺", names["model"], names["ensemble"])]
+    for name, case in CASES.items():
+        model, ensemble = run(name)
+        table.append(_row(name, model, ensemble))
+        if case.figure:
+            _draw(ensemble, study.FIGURES / case.figure)
+    return {"rows": table}
 
 
 def main() -> None:
@@ -104,11 +130,14 @@ def main() -> None:
     parser.add_argument("--method", choices=REACHING_S0, default="CASCI")
     parser.add_argument("--workers", type=int)
     options = parser.parse_args()
-    options.folder.mkdir(parents=True, exist_ok=True)
     warnings.simplefilter("always", torchqc.TorchQCWarning)
-    rows = [run(name, options.method, options.folder, options.workers) for name in options.cases]
-    print("| ensemble | window | trajectories | faulty | largest step | back in the ground state |")
-    print("|---" * 6 + "|", *rows, sep="\n")
+    table = []
+    for name in options.cases:
+        model, ensemble = run(name, options.method, options.folder, options.workers)
+        print(ensemble.health, ensemble.products(), sep="\n", flush=True)
+        table.append(_row(name, model, ensemble))
+    headings = "ensemble", "window", "trajectories", "faulty", "largest step", "in the ground state"
+    show_table(headings, table, in_manual=False)
 
 
 if __name__ == "__main__":

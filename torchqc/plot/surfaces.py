@@ -70,13 +70,16 @@ def cone(result: Intersection, axes: Any = None) -> Any:
     tilt = "peaked" if result.peaked else "sloped"
     paths = "bifurcating" if result.bifurcating else "single path"
     axes.set(
-        xlabel="x (bohr)",
-        ylabel="y (bohr)",
+        xlabel="x (±0.1 bohr)",
+        ylabel="y (±0.1 bohr)",
         zlabel="energy (eV)",
         title=f"{pair}: {tilt}, {paths}",
     )
     axes.plot([0], [0], [0], "k.", zorder=10)  # the tip, which a steep tilt would hide
-    axes.set(xticks=[-0.05, 0.05], yticks=[-0.05, 0.05])
+    # One of the two axes is always foreshortened, so that numbers on it would collide.
+    axes.set(xticks=[-0.1, 0, 0.1], yticks=[-0.1, 0, 0.1], xticklabels=[], yticklabels=[])
+    axes.xaxis.labelpad = -8
+    axes.yaxis.labelpad = -8
     if result.peaked:
         axes.view_init(elev=12, azim=-55)
     else:
