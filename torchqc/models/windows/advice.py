@@ -1,4 +1,4 @@
-"""Warnings about a window. They are raised only after a cold start, since a path's health covers the rest."""
+"""Warnings about a window. Only a cold start raises them, so a trajectory can miss a state without one."""
 
 from collections.abc import Iterator, Sequence
 
