@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from torchqc._util.arrays import Array, to_host
-from torchqc.models.windows.choice import DEGENERATE_GAP, MOST_DETERMINANTS
+from torchqc.models.windows.choice import DEGENERATE_GAP, MOST_DETERMINANTS, edge_gaps
 from torchqc.models.windows.excitations import SAFE_STRAIN, SPOILING_STRAIN, Excitation, Frontier
 from torchqc.models.windows.window import Window, windows_with
 from torchqc.results.analysis import orbital_name
@@ -64,8 +64,7 @@ def _sound_window(
     for window in windows_with(1, spin, mol, MOST_DETERMINANTS):
         held = window.orbitals_in(mol)
         if all(orbital in held for orbital in orbitals):
-            edges = [edge for edge in (held.start, held.stop) if 0 < edge < len(energies)]
-            splits_a_level = any(energies[edge] - energies[edge - 1] < DEGENERATE_GAP for edge in edges)
+            splits_a_level = any(gap < DEGENERATE_GAP for gap in edge_gaps(energies, held))
             if not splits_a_level and frontier.edge_strain(held)[0] < SAFE_STRAIN:
                 return window
     return None

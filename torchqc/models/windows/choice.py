@@ -81,7 +81,7 @@ def _cost_on(solution: Solution, terms: Interaction, settings: Settings) -> Call
     def cost(window: Window) -> float:
         orbitals = window.orbitals_in(settings.mol)
         lost = [weight for need, weight in needs if need.start < orbitals.start or need.stop > orbitals.stop]
-        edges = _edge_cost(energies, orbitals.start) + _edge_cost(energies, orbitals.stop)
+        edges = sum(map(_edge_cost, edge_gaps(energies, orbitals)))
         strain = frontier.edge_strain(orbitals)[0]
         # A window that the model would warn about is a last resort.
         warning = _WARNING if strain > SAFE_STRAIN else 0
@@ -118,9 +118,11 @@ def _needs(frontier: Frontier, settings: Settings) -> list[tuple[range, float]]:
     return needs
 
 
-def _edge_cost(energies: Array, edge: int) -> float:
-    """That of an edge after so many orbitals."""
-    if not 0 < edge < len(energies):
-        return 0
-    gap = energies[edge] - energies[edge - 1]
+def edge_gaps(energies: Array, orbitals: range) -> list[float]:
+    """The gaps in the `energies` at those edges of a window's `orbitals` that have an orbital beyond them."""
+    edges = orbitals.start, orbitals.stop
+    return [energies[edge] - energies[edge - 1] for edge in edges if 0 < edge < len(energies)]
+
+
+def _edge_cost(gap: float) -> float:
     return _SPLIT_LEVEL if gap < DEGENERATE_GAP else _NARROWING * max(0, log(_WIDE_GAP / gap))
