@@ -9,8 +9,9 @@ from pathlib import Path
 import torch
 
 from bench import results
+from bench.catalogue import BENCHMARKS
 from bench.measure import DEVICE_VARIABLE
-from bench.tables import BENCHMARKS, HOST_ONLY, NOT_IN_MANUAL, UNTIMED
+from bench.tables import NOT_IN_MANUAL
 from torchqc import InputError
 from torchqc.backends.choice import check_device
 from torchqc.backends.cpu.simd import AVX512, FEATURES
@@ -55,9 +56,11 @@ def main() -> None:
         device = check_device(options.device)
     except InputError as error:
         parser.error(str(error))
-    os.environ[DEVICE_VARIABLE], on_host = str(device), device.type == "cpu"
-    names = options.names or [name for name in BENCHMARKS if on_host or name not in HOST_ONLY]
-    if not on_host and (refused := set(names) & HOST_ONLY):
+    os.environ[DEVICE_VARIABLE] = str(device)
+    on_host = device.type == "cpu"
+    possible = [name for name, benchmark in BENCHMARKS.items() if on_host or not benchmark.host_only]
+    names = options.names or possible
+    if refused := set(names) - set(possible):
         parser.error(f"{refused.pop()} runs only on the CPU")
     write = on_host and not options.print_only
     machine = _machine(device)
@@ -68,12 +71,13 @@ def main() -> None:
             results.record(cells, machine if timed else None, not cells[0].startswith(NOT_IN_MANUAL))
             results.write_pages()
 
-    if not set(names) <= UNTIMED:
+    benchmarks = [BENCHMARKS[name] for name in names]
+    if any(benchmark.timed for benchmark in benchmarks):
         report(("hardware", machine), timed=False)
         report(("versions", _versions()), timed=False)
-    for name in names:
-        for cells in BENCHMARKS[name]():
-            report(cells, timed=name not in UNTIMED)
+    for benchmark in benchmarks:
+        for cells in benchmark.rows():
+            report(cells, benchmark.timed)
 
 
 main()

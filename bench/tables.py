@@ -3,8 +3,7 @@
 import os
 import sys
 import tempfile
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Iterator
 from pathlib import Path
 from unittest.mock import patch
 
@@ -325,79 +324,6 @@ def gpu_counts() -> Rows:
             yield f"{job}, {precision}", *counts, *gigaflops, *estimates
 
 
-def _whole(module: str) -> Rows:
+def whole(module: str) -> Rows:
     """Those of a benchmark that makes its own rows."""
     yield from map(tuple, ours(f"{module}.rows")["rows"])
-
-
-BENCHMARKS: dict[str, Callable[[], Rows]] = {
-    "main-job": partial(main_job, False),
-    "fitted-job": partial(main_job, True),
-    "tda": tda,
-    "jk": coulomb_exchange,
-    "step": step,
-    "casci-step": casci_step,
-    "chromophores": chromophores,
-    "large-trajectory": large_trajectory,
-    "first-run": first_run,
-    "warm": warm,
-    "double-hybrid": double_hybrid,
-    "solvent": solvent,
-    "flops": flops,
-    "laplace": laplace,
-    "growth": growth,
-    "memory": memory,
-    "doubles-memory": partial(doubles_memory, "naphthalene, B2PLYP, multi-state", "naphthalene", True),
-    "large-doubles": partial(doubles_memory, "adenine–thymine, B2PLYP", "adenine_thymine", False),
-    "scaling": scaling,
-    "hot-loops": hot_loops,
-    "errors": errors,
-    "precision": precision,
-    "solvent-shifts": solvent_shifts,
-    "spin-orbit": spin_orbit,
-    "pair-kernels": pair_kernels,
-    "intersection": intersection,
-    "frequencies": frequencies,
-    "hydroxyls": hydroxyls,
-    "emission": emission,
-    "mrsf-strengths": mrsf_strengths,
-    "dioxide-cone": dioxide_cone,
-    "study": partial(_whole, "study"),
-    "trajectories": partial(_whole, "accuracy.trajectories"),
-    "known-answers": partial(_whole, "accuracy.known_answers"),
-    "learning": partial(_whole, "learning"),
-    "gpu": gpu,
-    "gpu-counts": gpu_counts,
-    "mrsf": mrsf,  # last, since it ends the run where OpenQP is not installed
-}
-_COMPARISONS = {
-    "solvent-shifts",
-    "spin-orbit",
-    "pair-kernels",
-    "intersection",
-    "frequencies",
-    "hydroxyls",
-    "emission",
-    "mrsf-strengths",
-    "dioxide-cone",
-    "study",
-    "trajectories",
-    "known-answers",
-}
-_COUNTED = {"flops", "gpu", "gpu-counts"}
-HOST_ONLY = (
-    {
-        "step",
-        "casci-step",
-        "chromophores",
-        "large-trajectory",
-        "first-run",
-        "learning",
-        "mrsf",
-        "laplace",
-        "hot-loops",
-    }
-    | _COUNTED
-    | _COMPARISONS
-)
-UNTIMED = {"errors", "precision"} | _COUNTED | _COMPARISONS
