@@ -101,6 +101,13 @@ def fulvene() -> Atoms:
     return Atoms("C6H6", np.pad(plane, ((0, 0), (0, 1))))
 
 
+def cyclobutanone() -> Atoms:
+    """With the ring slightly puckered, and a mirror plane at y = 0."""
+    in_plane = [[-0.05, 0, 1.86], [-0.02, 0, 0.67], [0.15, 0, -1.46], [1.11, 0, -1.97], [-0.63, 0, -2.21]]
+    side = np.array([[0.02, 1.10, -0.38], [0.85, 1.79, -0.28], [-0.90, 1.68, -0.42]])
+    return Atoms("OC2H2CH2CH2", np.vstack([in_plane, side, side * [1, -1, 1]]))
+
+
 def ferrocene() -> Atoms:
     """Eclipsed, with planar rings, Fe–C 2.06, C–C 1.44 and C–H 1.08."""
     radius, angles = 1.44 / (2 * np.sin(np.pi / 5)), 2 * np.pi * np.arange(5) / 5

@@ -1,5 +1,7 @@
-"""Ensembles beside published ones. The manual's page names the sources."""
+"""Ensembles beside published ones and beside an experiment. The manual's page names the sources."""
 
+import re
+from collections import Counter
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -12,10 +14,11 @@ from bench import study
 from bench.accuracy import trajectories
 from bench.measure import Figures
 from torchqc.units import EV_PER_HARTREE
-from torchqc.workflows.dynamics.yields import wilson_interval
+from torchqc.workflows.dynamics.yields import Yields, wilson_interval
 
 _TIMES_FS = 10, 20, 40, 60
 _FIRST_SWING_FS = 0, 3, 6, 9, 12, 15
+_FAMILIES = "three carbons", "two carbons", "an open ring", "unchanged"
 
 
 class Published(NamedTuple):
@@ -33,7 +36,7 @@ _POPULATIONS = {
     "fulvene": [Published(1, (0.29, 0.27, 0.10, 0.035), 200)],
     "CH2NH2⁺": [Published(2, (0.32, 0.19, 0.05, 0.02), 63), Published(0, (0.00, 0.33, 0.57, 0.67), 63)],
 }
-_LIFETIMES_FS = {"ethylene": 62}
+_LIFETIMES_FS = {"ethylene": 62, "cyclobutanone": 230}
 
 
 def _with_limits(share: float, lower: float, upper: float) -> str:
@@ -83,6 +86,25 @@ def _fulvene_gaps(model: torchqc.Model, ensemble: torchqc.Ensemble) -> Iterator[
         yield [f"fulvene's gap with {method}", *(f"{EV_PER_HARTREE * gap:.2f}" for gap in values)]
 
 
+def _family(channel_name: str) -> str:
+    """The class of cyclobutanone's products that the experiment would put a channel in."""
+    formulas = channel_name.partition(" as ")[0].split(" + ")
+    carbons = max(int(count or 1) for formula in formulas for count in re.findall(r"C(\d*)", formula))
+    if carbons == 4:
+        return "unchanged" if channel_name == "C4H6O" else "an open ring"
+    return "three carbons" if carbons == 3 else "two carbons"
+
+
+def _products(ensemble: torchqc.Ensemble) -> list[str]:
+    products = ensemble.products()
+    counts = Counter(dict.fromkeys(_FAMILIES, 0))
+    for name, channel in products.channels.items():
+        counts[_family(name)] += len(channel.trajectories)
+    found = Yields.counted(counts, products.trajectories, products.time_fs, 0.95, products.not_counted)
+    cells = (_with_limits(found.shares[name], *found.limits[name]) for name in _FAMILIES)
+    return ["cyclobutanone, torchqc", study.in_fs(ensemble.lifetime(2)), *cells]
+
+
 def _draw(name: str, ensemble: torchqc.Ensemble, axes: Any) -> None:
     torchqc.plot.populations(ensemble, axes)
     for published in _POPULATIONS.get(name, []):
@@ -98,14 +120,15 @@ def _draw(name: str, ensemble: torchqc.Ensemble, axes: Any) -> None:
 def rows() -> Figures:
     """It also draws the page's picture."""
     ensembles = {"CH2NH2⁺": study.run_page()["ensemble"]}
-    ensembles |= {name: trajectories.run(name)[1] for name in ("ethylene", "fulvene")}
-    figure = torchqc.plot.new_figure(13, 3.9)
+    runs = {name: trajectories.run(name) for name in ("ethylene", "fulvene", "cyclobutanone")}
+    ensembles |= {name: ensemble for name, (_, ensemble) in runs.items()}
+    figure = torchqc.plot.new_figure(10, 7.4)
     table = []
-    for axes, (name, ensemble) in zip(figure.subplots(1, 3), ensembles.items(), strict=True):
+    for axes, (name, ensemble) in zip(figure.subplots(2, 2).flat, ensembles.items(), strict=True):
         _draw(name, ensemble, axes)
         table.append(_summary(name, ensemble))
         if name in _POPULATIONS:
             table += _populations(name, ensemble)
     figure.savefig(study.FIGURES / "known-answers.png", dpi=100)
-    table += _fulvene_gaps(*trajectories.run("fulvene"))
-    return {"rows": table}
+    table += _fulvene_gaps(*runs["fulvene"])
+    return {"rows": [*table, _products(ensembles["cyclobutanone"])]}

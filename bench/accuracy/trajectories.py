@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from ase import Atoms
 from ase.build import molecule
+from pyscf import gto
 
 import torchqc
 from bench import geometries, study
@@ -24,6 +25,8 @@ from torchqc.units import EV_PER_HARTREE
 
 FOLDER = Path(__file__).resolve().parents[2] / "build/trajectories"
 _QUICK: dict[str, Any] = {"grid_level": 1, "conv_tol": 1e-5, "eri": torchqc.DensityFit()}
+# The exponent of carbon's 3s Rydberg function is that of Dunning and Hay.
+_WITH_3S = {"C": [*gto.basis.load("6-31g*", "C"), [0, [0.023, 1.0]]], "default": "6-31g*"}
 
 
 class Case(NamedTuple):
@@ -37,6 +40,7 @@ class Case(NamedTuple):
     window_ev: tuple[float, float] | None = None
     figure: str = ""  # the name of a picture of its products, kinds and diffraction
     ionised: bool = False  # whether the samples lose an electron, and so start as a doublet cation
+    basis: str | dict[str, Any] = "6-31g*"  # of the trajectories
 
 
 CASES = {
@@ -46,6 +50,7 @@ CASES = {
     "H2O2": Case(geometries.peroxide, 20, 50, state=1, nstates=4, figure="peroxide.png"),
     "fulvene": Case(geometries.fulvene, 40, 60, state=1),
     "thymine": Case(geometries.thymine, 3, 40, state=2),
+    "cyclobutanone": Case(geometries.cyclobutanone, 8, 500, state=2, basis=_WITH_3S),
 }
 
 
@@ -78,7 +83,7 @@ def run(
     folder.mkdir(parents=True, exist_ok=True)
     positions, hessian = _minimum(atoms, folder / f"{name}.npz")
     ion: dict[str, Any] = {"charge": 1, "multiplicity": 2} if case.ionised else {}
-    mol = torchqc.Molecule(atoms.get_chemical_symbols(), positions, basis="6-31g*", **ion)
+    mol = torchqc.Molecule(atoms.get_chemical_symbols(), positions, basis=case.basis, **ion)
     model = REACHING_S0[method](mol, nstates=case.nstates, **_QUICK)
     out = folder / f"{name}-{method}"
     common: dict[str, Any] = {"workers": workers, "progress": False}
@@ -91,10 +96,6 @@ def run(
     return model, torchqc.dynamics(model, out, trajectories=case.trajectories, **hopping, **start, **common)
 
 
-def window(model: torchqc.Model) -> str:
-    return str(getattr(model, "active", ""))
-
-
 def extent(ensemble: torchqc.Ensemble) -> str:
     return f"{len(ensemble.active)} of {float(ensemble.times_fs[-1]):g} fs"
 
@@ -103,7 +104,7 @@ def _row(name: str, model: torchqc.Model, ensemble: torchqc.Ensemble) -> list[st
     first_states = "/".join(ensemble.labels[state] for state in ensemble.active[:, 0].unique())
     return [
         f"{name} from {first_states}",
-        window(model),
+        str(getattr(model, "active", "")),
         extent(ensemble),
         str(count_faulty(ensemble)),
         f"{EV_PER_HARTREE * float(ensemble.health.largest_step.max()):.2f} eV",
