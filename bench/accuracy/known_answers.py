@@ -1,7 +1,6 @@
 """Ensembles beside published ones and beside an experiment. The manual's page names the sources."""
 
 import re
-from collections import Counter
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -90,6 +89,8 @@ def _family(channel_name: str) -> str:
     """The class of cyclobutanone's products that the experiment would put a channel in."""
     formulas = channel_name.partition(" as ")[0].split(" + ")
     carbons = max(int(count or 1) for formula in formulas for count in re.findall(r"C(\d*)", formula))
+    if carbons == 4 and len(formulas) > 1:
+        raise RuntimeError(f"the experiment has no class for {channel_name}, so the table needs a column")
     if carbons == 4:
         return "unchanged" if channel_name == "C4H6O" else "an open ring"
     return "three carbons" if carbons == 3 else "two carbons"
@@ -97,7 +98,7 @@ def _family(channel_name: str) -> str:
 
 def _products(ensemble: torchqc.Ensemble) -> list[str]:
     products = ensemble.products()
-    counts = Counter(dict.fromkeys(_FAMILIES, 0))
+    counts = dict.fromkeys(_FAMILIES, 0)
     for name, channel in products.channels.items():
         counts[_family(name)] += len(channel.trajectories)
     found = Yields.counted(counts, products.trajectories, products.time_fs, 0.95, products.not_counted)
